@@ -1,0 +1,66 @@
+"""Decentralized training with compressed communication, in JAX.
+
+The public interface is what `__all__` lists, here and in the modules that it names.
+"""
+
+from lead_jax import compression, data, prox, theory, topology
+from lead_jax._engine.method import Rule
+from lead_jax._engine.mixer import Mixer
+from lead_jax.agents import mean_model, replicate, value_and_grad
+from lead_jax.algorithms.beer import beer
+from lead_jax.algorithms.centralized import centralized
+from lead_jax.algorithms.choco_sgd import choco_sgd
+from lead_jax.algorithms.deep_squeeze import deep_squeeze
+from lead_jax.algorithms.dgd import dgd
+from lead_jax.algorithms.extra import extra
+from lead_jax.algorithms.gradient_tracking import gradient_tracking
+from lead_jax.algorithms.lead import lead
+from lead_jax.algorithms.lead_adam import lead_adam
+from lead_jax.algorithms.nids import nids
+from lead_jax.algorithms.qdgd import qdgd
+from lead_jax.optimizer import bytes_sent, decentralized
+from lead_jax.options import chain, local_steps, proximal, unreliable
+from lead_jax.simulation.grid import Sweep, sweep
+from lead_jax.simulation.loop import History, run
+from lead_jax.simulation.state import State, init_state
+from lead_jax.simulation.step import Info, lead_step
+from lead_jax.variance_reduction import svrg
+
+__all__ = [
+    "History",
+    "Info",
+    "Mixer",
+    "Rule",
+    "State",
+    "Sweep",
+    "beer",
+    "bytes_sent",
+    "centralized",
+    "chain",
+    "choco_sgd",
+    "compression",
+    "data",
+    "decentralized",
+    "deep_squeeze",
+    "dgd",
+    "extra",
+    "gradient_tracking",
+    "init_state",
+    "lead",
+    "lead_adam",
+    "lead_step",
+    "local_steps",
+    "mean_model",
+    "nids",
+    "prox",
+    "proximal",
+    "qdgd",
+    "replicate",
+    "run",
+    "svrg",
+    "sweep",
+    "theory",
+    "topology",
+    "unreliable",
+    "value_and_grad",
+]

@@ -1,0 +1,66 @@
+"""BEER: gradient tracking with both messages compressed."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from lead_jax import _checks
+from lead_jax._engine.method import Hyper, Rule
+from lead_jax._engine.mixer import Mixer, Reference
+from lead_jax.compression import Compressor
+from lead_jax.optimizer import Optimizer, decentralized
+from lead_jax.topology import Topology
+
+
+class BeerState(NamedTuple):
+    offset: Any  # V - γMS - G, to which the next gradient is added.
+    h: Reference
+    s: Reference
+
+
+@dataclasses.dataclass(frozen=True)
+class Beer(Rule):
+    _takes_prox = False
+
+    def init(self, x: jax.Array, mixer: Mixer) -> BeerState:
+        return BeerState(jnp.zeros_like(x), mixer.reference(x), mixer.zero_reference(x))
+
+    def step(
+        self, x: jax.Array, g: jax.Array, state: BeerState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[jax.Array, BeerState]:
+        eta, gamma = hyper["learning_rate"], hyper["gamma"]
+        v = g + state.offset
+        mixed_h, h = mixer.track(x, state.h)
+        mixed_s, s = mixer.track(v, state.s)
+        return x - gamma * mixed_h - eta * v, BeerState(state.offset - gamma * mixed_s, h, s)
+
+
+def beer(
+    learning_rate: optax.ScalarOrSchedule,
+    topology: Topology,
+    compressor: Compressor | None = None,
+    *,
+    gamma: optax.ScalarOrSchedule = 0.5,
+    seed: int = 0,
+    axis_name: str | None = None,
+) -> Optimizer:
+    """BEER (Zhao, Li, Li, Richtárik and Chi, 2022): two compressed messages, which may be biased.
+
+        X⁺ = X - γMH - ηV,            H⁺ = H + Q(X⁺ - H)
+        V⁺ = V - γMS + G⁺ - G,        S⁺ = S + Q(V⁺ - S)
+
+    It starts from H = X, V = G and S = Q(V). The arguments are those of `lead`.
+    """
+    _checks.number_or_schedule("gamma", gamma, 0, ends="()")
+    return decentralized(
+        Beer(),
+        topology,
+        compressor=compressor,
+        seed=seed,
+        axis_name=axis_name,
+        learning_rate=learning_rate,
+        gamma=gamma,
+    )

@@ -1,0 +1,58 @@
+"""CHOCO-SGD: gossip on public estimates, which compressed differences keep up to date."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import optax
+
+from lead_jax import _checks
+from lead_jax._engine.method import Hyper, Rule
+from lead_jax._engine.mixer import Mixer, Reference
+from lead_jax.compression import Compressor
+from lead_jax.optimizer import Optimizer, decentralized
+from lead_jax.topology import Topology
+
+
+class ChocoState(NamedTuple):
+    estimate: Reference
+
+
+@dataclasses.dataclass(frozen=True)
+class ChocoSgd(Rule):
+    def init(self, x: jax.Array, mixer: Mixer) -> ChocoState:
+        return ChocoState(estimate=mixer.reference(x))
+
+    def step(
+        self, x: jax.Array, g: jax.Array, state: ChocoState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[jax.Array, ChocoState]:
+        u = x - hyper["learning_rate"] * g
+        mixed, estimate = mixer.track(u, state.estimate)
+        return u - hyper["gamma"] * mixed, ChocoState(estimate)
+
+
+def choco_sgd(
+    learning_rate: optax.ScalarOrSchedule,
+    topology: Topology,
+    compressor: Compressor | None = None,
+    *,
+    gamma: optax.ScalarOrSchedule = 0.6,
+    seed: int = 0,
+    axis_name: str | None = None,
+) -> Optimizer:
+    """CHOCO-SGD (Koloskova, Stich and Jaggi, 2019). Its compressor may be biased.
+
+        U = X - ηG,    X̂⁺ = X̂ + Q(U - X̂),    X⁺ = U - γMX̂⁺
+
+    X̂ starts at X, like LEAD's H. The arguments are those of `lead`.
+    """
+    _checks.number_or_schedule("gamma", gamma, 0, ends="()")
+    return decentralized(
+        ChocoSgd(),
+        topology,
+        compressor=compressor,
+        seed=seed,
+        axis_name=axis_name,
+        learning_rate=learning_rate,
+        gamma=gamma,
+    )

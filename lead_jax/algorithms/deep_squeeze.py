@@ -1,0 +1,59 @@
+"""DeepSqueeze: compress the parameters, and add the error to the next message."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from lead_jax import _checks
+from lead_jax._engine.method import Hyper, Rule
+from lead_jax._engine.mixer import Mixer
+from lead_jax.compression import Compressor
+from lead_jax.optimizer import Optimizer, decentralized
+from lead_jax.topology import Topology
+
+
+class DeepSqueezeState(NamedTuple):
+    error: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class DeepSqueeze(Rule):
+    def init(self, x: jax.Array, mixer: Mixer) -> DeepSqueezeState:
+        return DeepSqueezeState(error=jnp.zeros_like(x))
+
+    def step(
+        self, x: jax.Array, g: jax.Array, state: DeepSqueezeState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[jax.Array, DeepSqueezeState]:
+        u = x - hyper["learning_rate"] * g
+        v, mixed = mixer.send(u + state.error)
+        return u - hyper["gamma"] * mixed, DeepSqueezeState(u + state.error - v)
+
+
+def deep_squeeze(
+    learning_rate: optax.ScalarOrSchedule,
+    topology: Topology,
+    compressor: Compressor | None = None,
+    *,
+    gamma: optax.ScalarOrSchedule = 0.2,
+    seed: int = 0,
+    axis_name: str | None = None,
+) -> Optimizer:
+    """DeepSqueeze (Tang, Lian, Qiu, Yuan, Zhang, Zhang and Liu, 2019).
+
+        U = X - ηG,    V = Q(U + E),    E⁺ = U + E - V,    X⁺ = U - γMV
+
+    The arguments are those of `lead`.
+    """
+    _checks.number_or_schedule("gamma", gamma, 0, ends="()")
+    return decentralized(
+        DeepSqueeze(),
+        topology,
+        compressor=compressor,
+        seed=seed,
+        axis_name=axis_name,
+        learning_rate=learning_rate,
+        gamma=gamma,
+    )

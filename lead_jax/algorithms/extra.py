@@ -1,0 +1,56 @@
+"""EXTRA: DGD with a correction that sums past disagreement."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from lead_jax._engine.method import Hyper, Rule
+from lead_jax._engine.mixer import Mixer
+from lead_jax.algorithms._dual import dual_gain
+from lead_jax.compression import identity
+from lead_jax.optimizer import Optimizer, decentralized
+from lead_jax.topology import Topology
+
+
+class ExtraState(NamedTuple):
+    d: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Extra(Rule):
+    def init(self, x: jax.Array, mixer: Mixer) -> ExtraState:
+        return ExtraState(d=jnp.zeros_like(x))
+
+    def step(
+        self, x: jax.Array, g: jax.Array, state: ExtraState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[jax.Array, ExtraState]:
+        eta = hyper["learning_rate"]
+        _, mixed = mixer.send(x)
+        d = state.d + dual_gain(eta, mixer) / 2 * mixed
+        return x - mixed - eta * (g + state.d), ExtraState(d)
+
+
+def extra(
+    learning_rate: optax.ScalarOrSchedule,
+    topology: Topology,
+    *,
+    seed: int = 0,
+    axis_name: str | None = None,
+) -> Optimizer:
+    """EXTRA (Shi, Ling, Wu and Yin, 2015), uncompressed.
+
+        X¹ = WX⁰ - ηG⁰,    X⁺ = (I + W)/2 · (2X - X⁻) - η(G - G⁻)
+
+    It is computed in its summed form, with one message a step. The arguments are those of `lead`.
+    """
+    return decentralized(
+        Extra(),
+        topology,
+        compressor=identity(),
+        seed=seed,
+        axis_name=axis_name,
+        learning_rate=learning_rate,
+    )

@@ -1,0 +1,115 @@
+"""LEAD: exact decentralized optimization with compressed messages."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from lead_jax import _checks
+from lead_jax._engine.method import Hyper, Rule
+from lead_jax._engine.mixer import Mixer, Reference
+from lead_jax.algorithms._dual import dual_gain
+from lead_jax.compression import Compressor
+from lead_jax.optimizer import Optimizer, decentralized
+from lead_jax.topology import Topology
+
+
+class LeadState(NamedTuple):
+    d: Any  # Learns -∇f_i(x*), which cancels the pull of the agent's own data.
+    h: Reference
+
+
+@dataclasses.dataclass(frozen=True)
+class Lead(Rule):
+    rounds: int = 1
+
+    def init(self, x: jax.Array, mixer: Mixer) -> LeadState:
+        return LeadState(d=jnp.zeros_like(x), h=mixer.reference(x))
+
+    def step(
+        self, x: jax.Array, g: jax.Array, state: LeadState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[jax.Array, LeadState]:
+        eta, alpha, gamma = hyper["learning_rate"], hyper["alpha"], hyper["gamma"]
+        d, h = state
+        y = x - eta * (g + d)
+        for _ in range(self.rounds):
+            mixed, h = mixer.track(y, h, alpha)
+            d = d + gamma / 2 * dual_gain(eta, mixer) * mixed
+            y = y - gamma / 2 * mixed
+        return y, LeadState(d, h)
+
+
+def lead(
+    learning_rate: optax.ScalarOrSchedule,
+    topology: Topology,
+    compressor: Compressor | None = None,
+    alpha: optax.ScalarOrSchedule = 0.5,
+    gamma: optax.ScalarOrSchedule = 1.0,
+    seed: int = 0,
+    *,
+    rounds: int | None = None,
+    axis_name: str | None = None,
+) -> Optimizer:
+    """LEAD, from Liu, Li, Wang, Tang and Yan (ICLR 2021, arXiv 2007.00232).
+
+        Y  = X - ηG - ηD
+        Q  = compress(Y - H)        the only thing sent
+        Ŷ  = H + Q
+        H⁺ = H + αQ
+        D⁺ = D + γ/(2η) · MŶ
+        X⁺ = Y - (γ/2) · MŶ
+
+    Example:
+        >>> import jax.numpy as jnp, lead_jax, optax
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
+        >>> params = jnp.zeros((4, 1))
+        >>> state = tx.init(params)
+        >>> for _ in range(100):
+        ...     updates, state = tx.update(params - targets, state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> params.round(3).ravel().tolist()
+        [1.5, 1.5, 1.5, 1.5]
+
+    Args:
+        learning_rate: η, a number or a schedule.
+        topology: The agents' graph.
+        compressor: By default the paper's: 2 bits, the ∞-norm, blocks of 512.
+        alpha: α in (0, 1], how fast the reference H follows.
+        gamma: γ > 0, the strength of mixing.
+        seed: Fixes the dither.
+        rounds: Repeat the last five lines this often in a step. By default once.
+        axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
+    """
+    check_lead_settings(compressor, alpha, gamma)
+    return decentralized(
+        Lead(checked_rounds(rounds)),
+        topology,
+        compressor=compressor,
+        seed=seed,
+        axis_name=axis_name,
+        learning_rate=learning_rate,
+        alpha=alpha,
+        gamma=gamma,
+    )
+
+
+def check_lead_settings(compressor: Compressor | None, alpha: Any, gamma: Any) -> None:
+    _checks.number_or_schedule("alpha", alpha, 0, 1, "(]")
+    _checks.number_or_schedule("gamma", gamma, 0, ends="()")
+    if isinstance(compressor, Compressor) and not compressor.unbiased:
+        warnings.warn(
+            "This compressor is biased, and LEAD's guarantees need an unbiased one. Use quantize"
+            " or random_k, or a method made for biased compressors: choco_sgd or beer.",
+            stacklevel=3,
+        )
+
+
+def checked_rounds(rounds: int | None) -> int:
+    # The default is None because optax.inject_hyperparams traces every number.
+    if isinstance(rounds, jax.core.Tracer):
+        raise TypeError("rounds cannot be traced. Give inject_hyperparams static_args=['rounds'].")
+    return 1 if rounds is None else _checks.integer("rounds", rounds, 1, 64)

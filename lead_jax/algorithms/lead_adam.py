@@ -1,0 +1,121 @@
+"""LEAD with Adam's step sizes, in a form whose fixed point is still the optimum."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from lead_jax import _checks
+from lead_jax._engine.method import Hyper, Rule
+from lead_jax._engine.mixer import Mixer, Reference
+from lead_jax.algorithms._dual import dual_gain
+from lead_jax.algorithms.lead import check_lead_settings, checked_rounds
+from lead_jax.compression import Compressor
+from lead_jax.optimizer import Optimizer, decentralized
+from lead_jax.topology import Topology
+
+
+class LeadAdamState(NamedTuple):
+    d: Any
+    h: Reference
+    mean: Any
+    square: Any
+    peak: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class LeadAdam(Rule):
+    rounds: int
+    amsgrad: bool
+    _takes_prox = False
+
+    def init(self, x: jax.Array, mixer: Mixer) -> LeadAdamState:
+        zeros = jnp.zeros_like(x)
+        return LeadAdamState(zeros, mixer.reference(x), zeros, zeros, zeros if self.amsgrad else ())
+
+    def step(
+        self, x: jax.Array, g: jax.Array, state: LeadAdamState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[jax.Array, LeadAdamState]:
+        eta, alpha, gamma = hyper["learning_rate"], hyper["alpha"], hyper["gamma"]
+        b1, b2, count = hyper["b1"], hyper["b2"], hyper["step"] + 1
+        d, h, mean, square, peak = state
+
+        mean = b1 * mean + (1 - b1) * g
+        square = b2 * square + (1 - b2) * jnp.square(g + d)
+        if self.amsgrad:
+            peak = jnp.maximum(peak, square)
+        scale = jnp.sqrt((peak if self.amsgrad else square) / (1 - b2**count)) + hyper["eps"]
+        y = x - eta * ((mean / (1 - b1**count) + d) / scale + hyper["weight_decay"] * x)
+        for _ in range(self.rounds):
+            mixed, scaled, h = mixer._track(y, h, alpha, gain=scale)
+            d = d + hyper["dual_rate"] * gamma / 2 * dual_gain(eta, mixer) * scaled
+            y = y - gamma / 2 * mixed
+        return y, LeadAdamState(d, h, mean, square, peak)
+
+
+def lead_adam(
+    learning_rate: optax.ScalarOrSchedule,
+    topology: Topology,
+    compressor: Compressor | None = None,
+    alpha: optax.ScalarOrSchedule = 0.5,
+    gamma: optax.ScalarOrSchedule = 1.0,
+    seed: int = 0,
+    *,
+    b1: float = 0.9,
+    b2: float = 0.999,
+    eps: float = 1e-8,
+    weight_decay: float = 0.0,
+    dual_rate: float = 0.1,
+    amsgrad: bool = True,
+    rounds: int | None = None,
+    axis_name: str | None = None,
+) -> Optimizer:
+    """LEAD with a step size for each coordinate. It has measurements behind it, and no proof.
+
+        S  = √ema((G + D)²) + ε
+        Y  = X - η((ema(G) + D) / S + λX)
+        D⁺ = D + κγ/(2η) · Σ_j w_ij min(s_i, s_j)(ŷ_i - ŷ_j)
+
+    The rest is `lead`. S divides the corrected gradient, which vanishes at the optimum whatever
+    S is. s is S's root mean square over a block of 512, and is sent too. Both ends of a link use
+    the same min(s_i, s_j), so D still sums to zero over the agents.
+
+    Args:
+        learning_rate: η, a number or a schedule.
+        topology: The agents' graph.
+        compressor: As for `lead`.
+        alpha: As for `lead`.
+        gamma: As for `lead`.
+        seed: Fixes the dither.
+        b1: The decay of ema(G).
+        b2: The decay of ema((G + D)²).
+        eps: ε.
+        weight_decay: λ, decoupled as in AdamW.
+        dual_rate: κ in (0, 1], how fast D learns.
+        amsgrad: Use the largest ema((G + D)²) so far, so that a constant η converges.
+        rounds: As for `lead`.
+        axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
+    """
+    check_lead_settings(compressor, alpha, gamma)
+    _checks.number("b1", b1, 0, 1)
+    _checks.number("b2", b2, 0, 1)
+    _checks.number("eps", eps, 0, ends="()")
+    _checks.number("weight_decay", weight_decay, 0)
+    _checks.number("dual_rate", dual_rate, 0, 1, "(]")
+    return decentralized(
+        LeadAdam(checked_rounds(rounds), amsgrad),
+        topology,
+        compressor=compressor,
+        seed=seed,
+        axis_name=axis_name,
+        learning_rate=learning_rate,
+        alpha=alpha,
+        gamma=gamma,
+        b1=b1,
+        b2=b2,
+        eps=eps,
+        weight_decay=weight_decay,
+        dual_rate=dual_rate,
+    )

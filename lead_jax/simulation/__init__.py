@@ -1,0 +1,1 @@
+"""Whole training steps and runs: gradients, compression, mixing and the update."""

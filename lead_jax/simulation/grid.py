@@ -1,0 +1,221 @@
+"""Sweep a grid of hyperparameters and seeds in one compilation."""
+
+import dataclasses
+import functools
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lead_jax import _checks, _hashing, _memory
+from lead_jax._engine.method import join_digits
+from lead_jax.compression import payload_bytes
+from lead_jax.simulation import metrics
+from lead_jax.simulation.state import Data, Setup, init_block, place, prepare
+from lead_jax.simulation.step import block_step
+
+_MAX_CELLS = 10_000_000
+_CPU_BATCH_BYTES = 32 * 2**20  # Larger batches leave the cache, and run no faster.
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """The results of a sweep. `result["loss"]` has one axis for each of `axes`, then the steps.
+
+    Attributes:
+        axes: The values of each hyperparameter in the grid's order, and then of `seed`.
+        steps: The steps at which the cells were evaluated.
+        curves: The curves that `History` describes.
+        diverged: Whether each cell diverged.
+    """
+
+    axes: dict[str, np.ndarray]
+    steps: np.ndarray
+    curves: dict[str, np.ndarray]
+    diverged: np.ndarray
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.curves[_checks.choice("curve", name, self.curves)]
+
+    def best(self, metric: str = "loss") -> dict[str, float]:
+        """The hyperparameters with the least final value, as a mean over the seeds."""
+        final = self._final(metric)
+        if np.isinf(final).all():
+            raise ValueError("Every cell diverged. Add smaller learning rates to the grid.")
+        index = np.unravel_index(final.argmin(), final.shape)
+        return {name: self.axes[name][i].item() for name, i in zip(self.axes, index, strict=False)}
+
+    def to_pandas(self) -> Any:
+        """A table with a row for each cell and seed, holding its final values."""
+        return _checks.optional_module("pandas", "tables").DataFrame(self._columns())
+
+    def plot(self, metric: str = "loss", x: str | None = None, y: str | None = None) -> Any:
+        """A matplotlib figure with a heat map of the final values, as means over the seeds.
+
+        x and y name hyperparameters. A third gets a panel for each of its values.
+        """
+        from lead_jax import _plots
+
+        axes = {name: values for name, values in self.axes.items() if name != "seed"}
+        return _plots.heat_maps(axes, self._final(metric), metric, x, y)
+
+    def _final(self, metric: str) -> np.ndarray:
+        return np.where(self.diverged, np.inf, self[metric][..., -1]).mean(axis=-1)
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        grids = np.meshgrid(*self.axes.values(), indexing="ij")
+        columns = {name: grid.ravel() for name, grid in zip(self.axes, grids, strict=True)}
+        columns["status"] = np.where(self.diverged.ravel(), "diverged", "ok")
+        return columns | {name: curve[..., -1].ravel() for name, curve in self.curves.items()}
+
+
+def sweep(
+    loss_fn: Callable[..., Any],
+    params: Any,
+    data: Any,
+    make_optimizer: Callable[..., Any],
+    grid: Mapping[str, Any],
+    steps: int,
+    *,
+    seeds: Sequence[int] = (0,),
+    every: int | None = None,
+    optimum: Any = None,
+    batch_size: int | None = None,
+    model_state: Any = None,
+    svrg: bool = False,
+    cells_at_once: int | None = None,
+    progress: Callable[[int], Any] | None = None,
+) -> Sweep:
+    """Run every combination in the grid with every seed, under `vmap`, on one device.
+
+    A cell gives what `run` would with `jax.random.key(seed)`. One that diverges spoils no other.
+
+    Args:
+        loss_fn: As for `init_state`, and so are `params`, `data`, `batch_size`, `model_state`
+            and `svrg`.
+        make_optimizer: Called with `seed` and the grid's names as keywords, all traced. For
+            example, `functools.partial(lead_jax.lead, topology=ring)`.
+        grid: Values for each name, such as `{"alpha": [0.1, 0.5], "learning_rate": [0.1]}`.
+        steps: The steps of each cell.
+        seeds: The seeds of the dither and the batches.
+        every: Evaluate at multiples of this, and at both ends. By default at the ends alone.
+        optimum: One model, from which to measure `distance`.
+        cells_at_once: The cells in a batch. By default, as many as suit the memory.
+        progress: Called after each batch, with its number of cells.
+    """
+    axes = _axes(grid, seeds, make_optimizer)
+    steps = _checks.integer("steps", steps, 1, 2**31 - 1)
+    every = _checks.integer("every", steps if every is None else every, 1)
+    shape = tuple(map(len, axes.values()))
+    cells = math.prod(shape)
+    _memory.require(
+        cells * (steps // every + 2) * 128,
+        _memory.host_bytes(),
+        f"The curves of {cells:,} cells",
+        "Use a smaller grid, or evaluate less often.",
+    )
+    _checks.integer("The number of cells", cells, 1, _MAX_CELLS)
+    marks = np.append(np.arange(0, steps, every), steps)
+
+    sample = _check_values(make_optimizer, axes)
+    setup, shares = prepare(loss_fn, params, data, sample, batch_size, svrg, None)
+    shared = (params, model_state, place(setup, shares), optimum, np.diff(marks, prepend=0))
+    if cells_at_once is None:
+        cells_at_once = _batch_size(setup, *shared[:3])
+    batches = -(-cells // _checks.integer("cells_at_once", cells_at_once, 1))
+    size = -(-cells // batches)
+
+    cell = functools.partial(_cell, setup, make_optimizer)
+    run_batch = jax.jit(jax.vmap(cell, in_axes=(0, *[None] * len(shared))))
+    results = []
+    for start in range(0, cells, size):
+        index = np.unravel_index(np.minimum(np.arange(start, start + size), cells - 1), shape)
+        values = {name: axes[name][i] for name, i in zip(axes, index, strict=True)}
+        results.append(jax.device_get(run_batch(values, *shared)))
+        if progress:
+            progress(min(size, cells - start))
+
+    curves = jax.tree.map(
+        lambda *parts: np.concatenate(parts)[:cells].reshape(*shape, *parts[0].shape[1:]), *results
+    )
+    curves["bytes_sent"] = join_digits(curves["bytes_sent"])
+    diverged = ~metrics.healthy(curves, curves["loss"][..., :1]).all(axis=-1)
+    return Sweep(axes, marks, curves, diverged)
+
+
+def _cell(
+    setup: Setup,
+    make_optimizer: Callable[..., Any],
+    values: dict[str, jax.Array],
+    params: Any,
+    model_state: Any,
+    data: Data,
+    optimum: Any,
+    strides: jax.Array,
+) -> metrics.Record:
+    setup = dataclasses.replace(setup, optimizer=make_optimizer(**values))
+    words = _hashing.words_of(jax.random.key(values["seed"]))
+
+    def step(_: Any, carry: Any) -> Any:
+        state, info = block_step(carry[0], data, words)
+        return state, info.compression_error
+
+    def until_next_record(carry: Any, stride: jax.Array) -> Any:
+        carry = jax.lax.fori_loop(0, stride, step, carry)
+        return carry, metrics.evaluate(carry[0], data, carry[1], optimum)
+
+    state = init_block(setup, params, model_state, jnp.arange(setup.agents, dtype=jnp.int32))
+    return jax.lax.scan(until_next_record, (state, jnp.zeros(setup.agents, float)), strides)[1]
+
+
+def _axes(
+    grid: Mapping[str, Any], seeds: Sequence[int], make_optimizer: Callable[..., Any]
+) -> dict[str, np.ndarray]:
+    if not grid or "seed" in grid:
+        raise ValueError(
+            "The grid is empty, or holds the seed. Give it hyperparameters, as in"
+            ' {"learning_rate": [0.01, 0.1]}, and pass seeds=.'
+        )
+    accepted = inspect.signature(make_optimizer).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
+        for name in [*grid, "seed"]:
+            _checks.choice("hyperparameter", name, accepted)
+    axes = {name: np.atleast_1d(np.asarray(values, float)) for name, values in grid.items()}
+    axes["seed"] = np.array([_checks.integer("seed", s, 0, 2**32 - 1) for s in seeds], np.uint32)
+    for name, values in axes.items():
+        if values.ndim != 1 or not values.size:
+            raise ValueError(f"The grid is empty or nested along {name}. Give a list of values.")
+    return axes
+
+
+def _check_values(make_optimizer: Callable[..., Any], axes: dict[str, np.ndarray]) -> Any:
+    """Traced values escape the factory's checks, so show it each axis's extremes."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        make_optimizer(**{name: values.min().item() for name, values in axes.items()})
+        return make_optimizer(**{name: values.max().item() for name, values in axes.items()})
+
+
+def _batch_size(setup: Setup, params: Any, model_state: Any, data: Data) -> int:
+    agent = np.arange(setup.agents, dtype=np.int32)
+    state = jax.eval_shape(functools.partial(init_block, setup), params, model_state, agent)
+    step = jax.make_jaxpr(block_step)(state, data, np.zeros(2, np.uint32))
+    # Without compiling, the best guide to a cell's memory is its state and its largest array.
+    cell = 3 * payload_bytes(state) + 3 * _largest_intermediate(step.jaxpr, data)
+    available = _memory.device_bytes() - payload_bytes(data)
+    _memory.require(cell, available, "One cell", "Use a smaller model or batch.")
+    room = min(available / 4, _CPU_BATCH_BYTES if jax.default_backend() == "cpu" else math.inf)
+    return max(1, int(room // cell))
+
+
+def _largest_intermediate(jaxpr: Any, data: Data) -> int:
+    shared = {leaf.size for leaf in jax.tree.leaves(data)}  # All cells read the same data.
+    arrays = [v.aval for eqn in jaxpr.eqns for v in eqn.outvars if hasattr(v.aval, "shape")]
+    sizes = [payload_bytes(array) for array in arrays if array.size not in shared]
+    inner = [_largest_intermediate(sub, data) for sub in jax.extend.core.subjaxprs(jaxpr)]
+    return max(sizes + inner, default=0)

@@ -1,0 +1,67 @@
+"""Measure a state. On several devices this communicates, unlike a step's own measurements."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from lead_jax._engine.method import sent_digits
+from lead_jax.agents import mean_model
+from lead_jax.compression import payload_bytes
+from lead_jax.simulation.state import Data, State
+from lead_jax.simulation.step import share_loss
+
+Record = dict[str, jax.Array]
+
+_GROWTH_LIMIT = 1e4
+
+
+def evaluate(state: State, data: Data, errors: jax.Array, optimum: Any) -> Record:
+    setup = state._setup
+
+    def total(value: Any) -> Any:
+        return value if setup.mesh is None else jax.lax.psum(value, setup.axis_name)
+
+    def merge(leaf: jax.Array) -> jax.Array:
+        if setup.mesh is None or not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        return jax.lax.pmean(leaf, setup.axis_name)
+
+    def mean_square_from(point: Any) -> jax.Array:
+        gaps = jax.tree.map(lambda x, p: x - p[None], state.params, point)
+        return total(_squared_norm(gaps)) / setup.agents
+
+    params, model_state = jax.tree.map(merge, mean_model((state.params, state.model_state)))
+
+    def loss(share: Data) -> jax.Array:
+        return share_loss(setup, params, share, model_state)
+
+    # With whole shares a step holds all agents' activations at once, so evaluation can too.
+    losses = jax.vmap(loss)(data) if setup.batch_size is None else jax.lax.map(loss, data)
+    record = {
+        "loss": total(losses.astype(float).sum()) / setup.agents,
+        "consensus_error": mean_square_from(params),
+        "compression_error": total(errors.sum()) / setup.agents,
+        "bytes_sent": total(sent_digits(state.opt_state)),
+    }
+    if optimum is not None:
+        size = _squared_norm(optimum)
+        record["distance"] = jnp.sqrt(mean_square_from(optimum) / jnp.where(size > 0, size, 1))
+    return record
+
+
+def healthy(record: Any, first_loss: Any) -> Any:
+    """False for a NaN, and for a loss far above the first. It takes NumPy arrays too."""
+    bounded = abs(record["loss"]) < _GROWTH_LIMIT * (1 + abs(first_loss))
+    return bounded & (record["consensus_error"] < float("inf"))
+
+
+def evaluation_bytes(state: State) -> int:
+    """The all-reduce that forms the mean model, over all devices."""
+    setup = state._setup
+    model = payload_bytes((state.params, state.model_state)) // setup.agents
+    return 0 if setup.mesh is None else 2 * (setup.mesh.size - 1) * model
+
+
+def _squared_norm(tree: Any) -> jax.Array:
+    return jnp.asarray(sum(jnp.square(x.astype(float)).sum() for x in jax.tree.leaves(tree)))

@@ -1,0 +1,171 @@
+"""One training step for all agents."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import PartitionSpec
+
+from lead_jax import _hashing, variance_reduction
+from lead_jax.agents import value_and_grad
+from lead_jax.optimizer import Optimizer
+from lead_jax.simulation.state import Data, Setup, State, on_mesh, specs
+
+_BATCH, _MODEL = 0, 1
+_EXAMPLES_AT_ONCE = 1024
+
+
+class Info(NamedTuple):
+    """What a step measured, for each agent.
+
+    Attributes:
+        loss: The loss on the agent's batch, before the step.
+        compression_error: The squared norm of what compression changed in its messages. It is
+            NaN if the optimizer is inside one of optax's wrappers, which hide it.
+    """
+
+    loss: jax.Array
+    compression_error: jax.Array
+
+
+def lead_step(state: State, key: jax.Array) -> tuple[State, Info]:
+    """One pure, jitted iteration of the state's method: gradients, compression, mixing, update.
+
+    Args:
+        state: From `init_state`, or an earlier step.
+        key: With the step's number, it fixes the batches and dropout, so one key can serve a
+            whole run. The dither comes from the optimizer's seed.
+    """
+    # jit copies whatever it returns, so the data goes in and does not come out.
+    new, info = _jitted_step(without_data(state), state._data, _hashing.words_of(key))
+    return dataclasses.replace(new, _data=state._data), info
+
+
+def without_data(state: State) -> State:
+    return dataclasses.replace(state, _data=None)
+
+
+def placed_step(state: State, data: Data, words: jax.Array) -> tuple[State, Info]:
+    setup = state._setup
+    agents, state_specs = PartitionSpec(setup.axis_name), specs(setup, state)
+    in_specs = (state_specs, agents, PartitionSpec())
+    return on_mesh(setup, block_step, in_specs, (state_specs, agents))(state, data, words)
+
+
+_jitted_step = jax.jit(placed_step)
+
+
+def block_step(state: State, data: Data, words: jax.Array) -> tuple[State, Info]:
+    setup = state._setup
+    words = _hashing.derive(words, state.step, state._agent)
+    keys = _hashing.as_key(_hashing.derive(words, _MODEL))
+    batch = None
+    if setup.batch_size is not None:
+        batch = _draw(_hashing.derive(words, _BATCH), data, setup.batch_size)
+
+    def gradients(params: Any, batch: Any) -> Any:
+        objective = value_and_grad(functools.partial(_objective, setup, batch is None), True)
+        examples = data.examples if batch is None else batch
+        return objective(params, examples, data.counts, state.model_state, keys)
+
+    (_, (loss, model_state)), grads = gradients(state.params, batch)
+    svrg = None
+    if setup.svrg_probability:
+        grads, svrg = variance_reduction.svrg(setup.svrg_probability).update(
+            grads,
+            state._svrg,
+            state.params,
+            batch_grad_fn=lambda params: gradients(params, batch)[1],
+            full_grad_fn=lambda params: gradients(params, None)[1],
+        )
+
+    finite = jnp.isfinite(loss)
+    for leaf in jax.tree.leaves(grads):
+        finite &= jnp.isfinite(leaf.sum(axis=tuple(range(1, leaf.ndim)), dtype=jnp.float32))
+
+    if isinstance(setup.optimizer, Optimizer):
+        params, opt_state, error = setup.optimizer._advance(grads, state.opt_state, state.params)
+    else:
+        updates, opt_state = setup.optimizer.update(grads, state.opt_state, state.params)
+        params, error = optax.apply_updates(state.params, updates), jnp.full(loss.shape, jnp.nan)
+    state = dataclasses.replace(
+        state,
+        params=params,
+        opt_state=opt_state,
+        model_state=model_state,
+        step=state.step + 1,
+        failed_at=jnp.where(finite | (state.failed_at > 0), state.failed_at, state.step + 1),
+        _svrg=svrg,
+    )
+    return state, Info(loss, error.astype(float))
+
+
+def _draw(words: jax.Array, data: Data, size: int) -> Any:
+    def one_agent(words: jax.Array, examples: Any, count: jax.Array) -> Any:
+        index = jax.lax.rem(_hashing.bits(words, jnp.arange(size)), count.astype(jnp.uint32))
+        return jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), examples)
+
+    return jax.vmap(one_agent)(words, *data)
+
+
+def _objective(
+    setup: Setup,
+    whole_share: bool,
+    params: Any,
+    examples: Any,
+    count: jax.Array,
+    model_state: Any,
+    key: jax.Array,
+) -> tuple[jax.Array, tuple[jax.Array, Any]]:
+    if whole_share and not setup.equal_shares:
+        if jax.tree.leaves(model_state):
+            raise ValueError("A model with state needs a batch size when shares are unequal.")
+        loss = _padded_mean(setup, params, examples, count, model_state, key, None)
+    else:
+        loss, model_state = _call(setup, params, examples, model_state, key)
+    return _weighted(setup, loss, count), (loss, model_state)
+
+
+def share_loss(setup: Setup, params: Any, share: Data, model_state: Any) -> jax.Array:
+    """One agent's term of the objective, for evaluation."""
+    if setup.equal_shares and setup.batch_size is None:
+        return _call(setup, params, share.examples, model_state, None)[0]
+    loss = _padded_mean(setup, params, *share, model_state, None, _EXAMPLES_AT_ONCE)
+    return _weighted(setup, loss, share.counts)
+
+
+def _weighted(setup: Setup, loss: jax.Array, count: jax.Array) -> jax.Array:
+    """Scale by the share's size, so that the mean over agents is the mean over examples."""
+    if setup.equal_shares:
+        return loss
+    return loss * count.astype(loss.dtype) * (setup.agents / setup.examples)
+
+
+def _padded_mean(
+    setup: Setup,
+    params: Any,
+    examples: Any,
+    count: jax.Array,
+    model_state: Any,
+    key: jax.Array | None,
+    at_once: int | None,
+) -> jax.Array:
+    def one(item: tuple[jax.Array, Any]) -> jax.Array:
+        index, example = item
+        own_key = None if key is None else jax.random.fold_in(key, index)
+        batch = jax.tree.map(lambda array: array[None], example)
+        loss = _call(setup, params, batch, model_state, own_key)[0]
+        return jnp.where(index < count, loss.astype(jnp.promote_types(loss.dtype, "float32")), 0)
+
+    items = (jnp.arange(len(jax.tree.leaves(examples)[0]), dtype=jnp.int32), examples)
+    losses = jax.lax.map(one, items, batch_size=at_once) if at_once else jax.vmap(one)(items)
+    return losses.sum() / count.astype(losses.dtype)
+
+
+def _call(setup: Setup, params: Any, batch: Any, model_state: Any, key: Any) -> tuple[Any, Any]:
+    if model_state is None:
+        return setup.loss_fn(params, batch), None
+    return setup.loss_fn(params, batch, model_state, key)

@@ -3,7 +3,7 @@
 The public interface is what `__all__` lists, here and in the modules that it names.
 """
 
-from lead_jax import compression, data, prox, theory, topology
+from lead_jax import checkpoint, compression, data, distributed, prox, theory, topology
 from lead_jax._engine.method import Rule
 from lead_jax._engine.mixer import Mixer
 from lead_jax.agents import mean_model, replicate, value_and_grad
@@ -20,6 +20,7 @@ from lead_jax.algorithms.nids import nids
 from lead_jax.algorithms.qdgd import qdgd
 from lead_jax.optimizer import bytes_sent, decentralized
 from lead_jax.options import chain, local_steps, proximal, unreliable
+from lead_jax.saved_model import load_model
 from lead_jax.simulation.grid import Sweep, sweep
 from lead_jax.simulation.loop import History, run
 from lead_jax.simulation.state import State, init_state
@@ -37,18 +38,21 @@ __all__ = [
     "bytes_sent",
     "centralized",
     "chain",
+    "checkpoint",
     "choco_sgd",
     "compression",
     "data",
     "decentralized",
     "deep_squeeze",
     "dgd",
+    "distributed",
     "extra",
     "gradient_tracking",
     "init_state",
     "lead",
     "lead_adam",
     "lead_step",
+    "load_model",
     "local_steps",
     "mean_model",
     "nids",

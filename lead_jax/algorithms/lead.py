@@ -37,7 +37,7 @@ class Lead(Rule):
         y = x - eta * (g + d)
         for _ in range(self.rounds):
             mixed, h = mixer.track(y, h, alpha)
-            d = d + gamma / 2 * dual_gain(eta, mixer) * mixed
+            d = d + hyper["dual_rate"] * gamma / 2 * dual_gain(eta, mixer) * mixed
             y = y - gamma / 2 * mixed
         return y, LeadState(d, h)
 
@@ -51,6 +51,7 @@ def lead(
     seed: int = 0,
     *,
     rounds: int | None = None,
+    dual_rate: float = 1.0,
     axis_name: str | None = None,
 ) -> Optimizer:
     """LEAD, from Liu, Li, Wang, Tang and Yan (ICLR 2021, arXiv 2007.00232).
@@ -82,9 +83,11 @@ def lead(
         gamma: γ > 0, the strength of mixing.
         seed: Fixes the dither.
         rounds: Repeat the last five lines this often in a step. By default once.
+        dual_rate: A factor in (0, 1] on D's step. Below 1, D averages out gradient noise, which
+            helps networks. The fixed point stays the same.
         axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
     """
-    check_lead_settings(compressor, alpha, gamma)
+    check_lead_settings(compressor, alpha, gamma, dual_rate)
     return decentralized(
         Lead(checked_rounds(rounds)),
         topology,
@@ -94,10 +97,14 @@ def lead(
         learning_rate=learning_rate,
         alpha=alpha,
         gamma=gamma,
+        dual_rate=dual_rate,
     )
 
 
-def check_lead_settings(compressor: Compressor | None, alpha: Any, gamma: Any) -> None:
+def check_lead_settings(
+    compressor: Compressor | None, alpha: Any, gamma: Any, dual_rate: Any
+) -> None:
+    _checks.number("dual_rate", dual_rate, 0, 1, "(]")
     _checks.number_or_schedule("alpha", alpha, 0, 1, "(]")
     _checks.number_or_schedule("gamma", gamma, 0, ends="()")
     if isinstance(compressor, Compressor) and not compressor.unbiased:

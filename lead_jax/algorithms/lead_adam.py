@@ -98,12 +98,11 @@ def lead_adam(
         rounds: As for `lead`.
         axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
     """
-    check_lead_settings(compressor, alpha, gamma)
+    check_lead_settings(compressor, alpha, gamma, dual_rate)
     _checks.number("b1", b1, 0, 1)
     _checks.number("b2", b2, 0, 1)
     _checks.number("eps", eps, 0, ends="()")
     _checks.number("weight_decay", weight_decay, 0)
-    _checks.number("dual_rate", dual_rate, 0, 1, "(]")
     return decentralized(
         LeadAdam(checked_rounds(rounds), amsgrad),
         topology,

@@ -15,7 +15,7 @@ from lead_jax.optimizer import Optimizer
 from lead_jax.simulation.state import Data, Setup, State, on_mesh, specs
 
 _BATCH, _MODEL = 0, 1
-_EXAMPLES_AT_ONCE = 1024
+_EXAMPLES_AT_ONCE = 256
 
 
 class Info(NamedTuple):

@@ -1,0 +1,7 @@
+"""`python -m lead_jax` is the `lead-jax` command."""
+
+import sys
+
+from lead_jax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,102 @@
+"""Write results so that a crash leaves the old file or the new one, never a part."""
+
+import contextlib
+import csv
+import json
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    partial = path.with_name(f".partial-{path.name}")
+    try:
+        yield partial
+        flush(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def flush(path: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def to_json(content: Any) -> str:
+    """Strict JSON, in which a NaN or an infinity becomes null."""
+
+    def finite(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {key: finite(value) for key, value in node.items()}
+        if isinstance(node, list | tuple):
+            return [finite(value) for value in node]
+        return None if isinstance(node, float) and not math.isfinite(node) else node
+
+    return json.dumps(finite(content), indent=2)
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def inert(cell: Any) -> Any:
+        """A spreadsheet would run text that starts like a formula."""
+        return f"'{cell}" if isinstance(cell, str) and cell[:1] in tuple("=+-@\t\r") else cell
+
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([inert(cell) for cell in row] for row in (header, *rows))
+
+
+def check_version(source: object, found: Any, supported: int) -> None:
+    if not isinstance(found, int):
+        raise ValueError(f"{source} has no format version, so lead-jax did not write it.")
+    if found > supported:
+        raise ValueError(
+            f"{source} has format version {found}, and this release reads up to {supported}."
+            " Upgrade lead-jax. Nothing was changed."
+        )
+
+
+def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
+    """The settings that differ, in words. A key that only one side has is a newer option."""
+    ours = json.loads(json.dumps(ours))
+    names = [name for name in ours if name in theirs and ours[name] != theirs[name]]
+    return "; ".join(f"{n} is {ours[n]!s:.200} here, {theirs[n]!s:.200} there" for n in names)
+
+
+def claim_folder(folder: Path, settings: dict[str, Any], resume: bool, version: int) -> None:
+    """Make a folder of results, or check that an existing one belongs to these settings."""
+    record = folder / "settings.json"
+    if resume and record.exists():
+        try:
+            saved = json.loads(record.read_text(encoding="utf-8"))
+        except ValueError:
+            raise ValueError(f"{record} is damaged. Choose another folder for --out.") from None
+        check_version(record, saved.get("format_version"), version)
+        if different := differences(settings, saved):
+            raise ValueError(
+                f"{folder} was made with other settings: {different}. Repeat the first command,"
+                " or choose another folder for --out. Nothing was changed."
+            )
+        return
+    require_unused(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    write_text(record, json.dumps({"format_version": version, **settings}, indent=2))
+
+
+def require_unused(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.glob("[!.]*"))):
+        raise FileExistsError(
+            f"{folder} already exists and is not empty. Choose another folder for --out"
+            + (", or add --resume to continue it." if (folder / "checkpoints").exists() else ".")
+        )

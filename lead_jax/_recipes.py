@@ -1,0 +1,111 @@
+"""Build any method by name, with the options that the command line offers."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+
+import lead_jax
+from lead_jax import _checks
+from lead_jax.compression import Compressor
+from lead_jax.optimizer import Optimizer
+from lead_jax.problems.supervised import import_file
+from lead_jax.topology import Topology
+
+LABELS = {
+    "lead": "LEAD",
+    "nids": "NIDS",
+    "dgd": "DGD",
+    "choco_sgd": "CHOCO-SGD",
+    "deep_squeeze": "DeepSqueeze",
+    "qdgd": "QDGD",
+    "centralized": "Centralized",
+    "extra": "EXTRA",
+    "gradient_tracking": "Gradient tracking",
+    "beer": "BEER",
+    "lead_adam": "LEAD-Adam",
+}
+_SPELLINGS = {name.replace("_", ""): name for name in LABELS} | {"choco": "choco_sgd"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """A method takes the settings that apply to it. None leaves a method's own default."""
+
+    learning_rate: Any = 0.1
+    alpha: Any = None
+    gamma: Any = None
+    rounds: int | None = None
+    dual_rate: float | None = None
+    compressor: Compressor | None = None
+    seed: Any = 0
+    cosine_steps: int | None = None
+    momentum: float = 0.0
+    weight_decay: float = 0.0
+    local_steps: int = 1
+    absent: float = 0.0
+    link_failure: float = 0.0
+    prox: Callable[..., Any] | None = None
+
+
+def canonical(name: str) -> str:
+    """A method's name in any spelling, or FILE.py:FUNCTION as it is."""
+    if ".py:" in name:
+        return name
+    squeezed = name.lower().replace("-", "").replace("_", "")
+    return _SPELLINGS.get(squeezed) or _checks.choice("algorithm", name, LABELS)
+
+
+def factory(name: str) -> Callable[..., Optimizer]:
+    if ".py:" not in name:
+        return getattr(lead_jax, canonical(name))
+    path, _, function = name.rpartition(":")
+    module = import_file(Path(path))
+    public = [attribute for attribute in vars(module) if not attribute.startswith("_")]
+    return getattr(module, _checks.choice(f"function in {path}:", function, public))
+
+
+def accepted(name: str) -> set[str]:
+    return set(inspect.signature(factory(name)).parameters)
+
+
+def make_optimizer(name: str, topology: Topology, recipe: Recipe, **changes: Any) -> Optimizer:
+    recipe = dataclasses.replace(recipe, **changes)
+    _checks.number("learning_rate", recipe.learning_rate, 0)
+    _checks.number("momentum", recipe.momentum, 0, 1)
+    _checks.number("weight_decay", recipe.weight_decay, 0)
+    make = factory(name)
+    takes = inspect.signature(make).parameters
+    options = {k: v for k, v in vars(recipe).items() if k in takes and v is not None}
+    faulty = bool(recipe.absent or recipe.link_failure) and name != "centralized"
+    if faulty and "gamma" in takes and recipe.gamma is None:
+        _checks.number("absent", recipe.absent, 0, 1)
+        _checks.number("link_failure", recipe.link_failure, 0, 1)
+        working = (1 - recipe.absent) ** 2 * (1 - recipe.link_failure)
+        options["gamma"] = takes["gamma"].default * working**0.5
+    if recipe.cosine_steps:
+        options["learning_rate"] = _warm_up_and_cosine(recipe.learning_rate, recipe.cosine_steps)
+    optimizer = make(**{"learning_rate": recipe.learning_rate, **options}, topology=topology)
+
+    before = []
+    if recipe.weight_decay and "weight_decay" not in takes:
+        before.append(optax.add_decayed_weights(recipe.weight_decay))
+    if recipe.momentum and "b1" not in takes:
+        before.append(optax.ema(recipe.momentum, debias=False))
+    if before:
+        optimizer = lead_jax.chain(*before, optimizer)
+    if recipe.local_steps != 1 and name != "centralized":
+        optimizer = lead_jax.local_steps(optimizer, recipe.local_steps)
+    if faulty:
+        optimizer = lead_jax.unreliable(optimizer, recipe.absent, recipe.link_failure)
+    return lead_jax.proximal(optimizer, recipe.prox) if recipe.prox else optimizer
+
+
+def _warm_up_and_cosine(peak: Any, steps: int) -> optax.Schedule:
+    # It ends above zero: D's step is proportional to 1/η.
+    shape = optax.warmup_cosine_decay_schedule(0.01, 1.0, steps // 10, max(steps, 1), 0.001)
+    return lambda step: peak * jnp.asarray(shape(step))

@@ -1,0 +1,200 @@
+"""Atomic, versioned checkpoints, which resume on any number of devices or processes.
+
+docs/formats.md describes the format. With several processes, all must make each call, and the
+folder must be on a file system that they share.
+"""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from lead_jax import _files
+from lead_jax.simulation import portable
+from lead_jax.simulation.loop import History, current_step
+from lead_jax.simulation.state import State
+
+__all__ = ["restore", "save"]
+
+_VERSION = 1
+_KEPT = 2
+
+
+class _Damaged(Exception):
+    pass
+
+
+def save(
+    folder: str | os.PathLike[str],
+    state: State,
+    history: History | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> None:
+    """Add a checkpoint, and keep the one before it. A state that holds a NaN is refused.
+
+    Args:
+        folder: Holds the checkpoints of one run.
+        state: What to save. Its data is left out.
+        history: The curves so far.
+        settings: JSON values that `restore` must be given too, such as the run's seed.
+    """
+    import orbax.checkpoint as ocp
+
+    root, step = Path(folder).absolute(), current_step(state)
+    fingerprint = {**portable.describe(state), **(settings or {})}
+    arrays = portable.export(state)
+    checksums, finite = portable.inspect(arrays)
+    if not finite:
+        raise FloatingPointError(
+            f"The state at step {step} holds a NaN or an infinity, so it was not saved."
+            " Earlier checkpoints are untouched."
+        )
+    for path in _checkpoints(root)[:1]:
+        _refuse_to_follow(path, step, fingerprint)
+
+    partial, final = root / "partial", root / f"step-{step:010d}"
+    _together("checked")
+    if jax.process_index() == 0:
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir(parents=True)
+    _together("cleared")
+    try:
+        with ocp.Checkpointer(ocp.StandardCheckpointHandler()) as checkpointer:
+            checkpointer.save(partial / "arrays", _numbered(arrays, list(arrays)))
+        if jax.process_index() == 0:
+            curves = {k: v.tolist() for k, v in history.curves.items()} if history else {}
+            content = {"settings": fingerprint, "arrays": list(arrays), "checksums": checksums}
+            _commit(partial, final, {**content, "curves": curves})
+    except (OSError, ValueError) as error:
+        shutil.rmtree(partial, ignore_errors=True)
+        raise OSError(
+            f"Could not write a checkpoint in {root} ({error!s:.200}). Earlier checkpoints are"
+            " untouched. Free some space, and resume."
+        ) from error
+    _together("saved")
+
+
+def restore(
+    folder: str | os.PathLike[str], like: State, settings: Mapping[str, Any] | None = None
+) -> tuple[State, History] | None:
+    """The newest sound checkpoint and its curves, or None if the folder holds no checkpoint.
+
+    A damaged one is renamed and passed over, with a warning. One from other settings or a newer
+    format raises ValueError, and is left as it is.
+
+    Args:
+        folder: As given to `save`.
+        like: A fresh state from `init_state`, which supplies the data and the placement.
+        settings: As given to `save`.
+    """
+    fingerprint, damaged = {**portable.describe(like), **(settings or {})}, []
+    for path in _checkpoints(Path(folder).absolute()):
+        try:
+            restored = _read(path, like, fingerprint)
+        except _Damaged as error:
+            warnings.warn(f"{path} is damaged ({error}). Trying the one before.", stacklevel=2)
+            damaged.append(path)
+            continue
+        _together("read")
+        for bad in damaged if jax.process_index() == 0 else []:
+            bad.rename(bad.with_name(f"damaged-{bad.name}-{time.time_ns()}"))
+        _together("set aside")
+        return restored
+    if damaged:
+        raise ValueError(f"Every checkpoint in {folder} is damaged. Start again in a new folder.")
+    return None
+
+
+def _checkpoints(root: Path) -> list[Path]:
+    found = (path for path in root.glob("step-*") if re.fullmatch(r"step-\d{10}", path.name))
+    return sorted(found, reverse=True)
+
+
+def _numbered(arrays: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    return {f"array{index}": arrays[name] for index, name in enumerate(names)}
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _commit(partial: Path, final: Path, content: dict[str, Any]) -> None:
+    content = json.loads(json.dumps(content))
+    record = {"format_version": _VERSION, "sha256": _digest(content), "content": content}
+    (partial / "checkpoint.json").write_text(json.dumps(record), encoding="utf-8")
+    for path in [*partial.rglob("*"), partial]:
+        _files.flush(path)
+    if final.exists():
+        _discard(final)
+    partial.rename(final)
+    _files.flush(final.parent)
+    for old in _checkpoints(final.parent)[_KEPT:]:
+        _discard(old)
+
+
+def _discard(path: Path) -> None:
+    """Rename first, so that a crash leaves no half-deleted checkpoint."""
+    trash = path.with_name("discarded")
+    shutil.rmtree(trash, ignore_errors=True)
+    shutil.rmtree(path.rename(trash))
+
+
+def _content(path: Path, fingerprint: dict[str, Any]) -> dict[str, Any]:
+    try:
+        record = json.loads((path / "checkpoint.json").read_text(encoding="utf-8"))
+        version = int(record["format_version"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise _Damaged(f"checkpoint.json cannot be read: {error}") from None
+    _files.check_version(path, version, _VERSION)
+    if record.get("sha256") != _digest(record.get("content")):
+        raise _Damaged("checkpoint.json fails its checksum")
+    if different := _files.differences(fingerprint, record["content"]["settings"]):
+        raise ValueError(
+            f"{path} was saved with other settings: {different}. Use the same settings, or"
+            " another folder. Nothing was changed."
+        )
+    return record["content"]
+
+
+def _refuse_to_follow(newest: Path, step: int, fingerprint: dict[str, Any]) -> None:
+    try:
+        _content(newest, fingerprint)
+    except _Damaged:
+        pass
+    if int(newest.name.removeprefix("step-")) > step:
+        raise ValueError(f"{newest} is later than step {step}. Restore it, or use another folder.")
+
+
+def _read(path: Path, like: State, fingerprint: dict[str, Any]) -> tuple[State, History]:
+    import orbax.checkpoint as ocp
+
+    content = _content(path, fingerprint)
+    names, shapes = content["arrays"], portable.exported_shapes(like)
+    if different := sorted(set(names) ^ set(shapes)):
+        raise ValueError(f"{path} is of another optimizer or model: see {different[:3]}.")
+    try:
+        with ocp.Checkpointer(ocp.StandardCheckpointHandler()) as checkpointer:
+            target = ocp.args.StandardRestore(_numbered(shapes, names))
+            numbered = checkpointer.restore(path / "arrays", args=target)
+    except Exception as error:  # Orbax passes on whatever its storage layer raises.
+        raise _Damaged(f"{error!s:.200}") from None
+    arrays = {name: numbered[f"array{index}"] for index, name in enumerate(names)}
+    if portable.inspect(arrays)[0] != content["checksums"]:
+        raise _Damaged("its arrays fail their checksums")
+    curves = {name: np.array(values) for name, values in content["curves"].items()}
+    return portable.rebuild(like, arrays), History(curves)
+
+
+def _together(moment: str) -> None:
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices(f"lead_jax.checkpoint: {moment}")

@@ -1,0 +1,90 @@
+"""The flags that several commands share."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from lead_jax import _checks, compression
+from lead_jax.data._graph import NAMED
+
+
+def add_problem(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("problem and data").add_argument
+    add(
+        "--problem",
+        metavar="NAME",
+        help="linear, logistic, cnn, alexnet, alexnet-240mb, or a Python file with a model"
+        " (default: linear or logistic, to suit the labels)",
+    )
+    add(
+        "--data",
+        metavar="PATH",
+        help="a CSV, TSV, NPZ or LIBSVM file; a folder of IDX files, CIFAR-10 batches, images by"
+        " class, or a file for each agent; or tfds:NAME (default: the paper's linear regression)",
+    )
+    add("--target", metavar="COLUMN", help="the column to predict (default: the last)")
+    add("--agent-column", metavar="COLUMN", help="the column that names each row's agent")
+    add("--ignore", metavar="COLUMN", action="append", help="leave a column out; may be repeated")
+    add("--decimal", choices=["point", "comma"], help="the decimal mark (default: detected)")
+    add("--standardize", action="store_true", help="scale features to mean 0 and variance 1")
+    add("--samples", type=int, metavar="N", help="use only N random training and test examples")
+    add("--holdout", type=int, metavar="N", help="test on N training examples, kept from training")
+    add("--split", help="sorted (default), shuffled or dirichlet:A")
+    add("--l2", type=float, help="L2 penalty of linear (default 0) or logistic (1e-4) regression")
+    add("--l1", type=float, help="L1 penalty, applied by a prox")
+    add("--box", type=float, nargs=2, metavar=("LOW", "HIGH"), help="bounds on the weights")
+    add("--dtype", choices=["float32", "float64"], help="default: float32 for images, else float64")
+
+
+def add_network(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("graph and compression").add_argument
+    add("--agents", type=int, metavar="N", help="default: 8, unless a file or column decides")
+    add(
+        "--topology",
+        default="ring",
+        metavar="NAME|FILE",
+        help=f"{', '.join(NAMED)}, or a file with an edge list or a matrix (default: ring)",
+    )
+    add("--bits", type=int, default=2, help="the quantizer's b, from 1 to 8 (default: 2)")
+    add("--norm", type=float, default=float("inf"), help="the quantizer's p (default: inf)")
+    add("--block-size", type=int, default=512, help="entries that share a scale (default: 512)")
+    add(
+        "--compressor", default="quantize", help="quantize (default), identity, top-k:F, random-k:F"
+    )
+
+
+def add_method(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    add = parser.add_argument_group("method").add_argument
+    add("--steps", type=int, metavar="K", help="default: 300 with no data, 1000, or the recipe's")
+    add("--batch-size", type=_batch_size, metavar="B", help="for each agent, or `full`")
+    add("--rounds", type=int, help="LEAD's compressed gossip rounds in a step")
+    add("--dual-rate", type=float, help="a factor on the step of LEAD's D")
+    add("--schedule", choices=["constant", "cosine"], help="cosine starts with a warm-up")
+    add("--momentum", type=float, help="the decay of a moving average of the gradients")
+    add("--weight-decay", type=float)
+    add("--local-steps", type=int, default=1, metavar="T", help="communicate every T steps")
+    add("--absent", type=float, default=0.0, metavar="P", help="an agent's chance to miss a round")
+    add("--link-failure", type=float, default=0.0, metavar="P", help="a link's chance to fail")
+    add("--svrg", action="store_true", help="reduce the variance of mini-batch gradients")
+    add("--seed", type=int, default=0, metavar="S")
+    return add
+
+
+def compressor(args: argparse.Namespace) -> compression.Compressor:
+    name, _, fraction = args.compressor.replace("_", "-").partition(":")
+    _checks.choice("compressor", name, ["quantize", "identity", "top-k", "random-k"])
+    if name == "quantize":
+        return compression.quantize(args.bits, args.norm, args.block_size)
+    if name == "identity":
+        return compression.identity()
+    try:
+        kept = float(fraction)
+    except ValueError:
+        raise ValueError(f"{name} needs the fraction to keep, as in {name}:0.1.") from None
+    return compression.top_k(kept) if name == "top-k" else compression.random_k(kept)
+
+
+def _batch_size(text: str) -> int | str:
+    if text != "full" and not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"expected a number from 1, or `full`, got {text!r}")
+    return text if text == "full" else int(text)

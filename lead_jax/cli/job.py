@@ -1,0 +1,175 @@
+"""Turn the flags into a problem, a graph and a recipe, filling in the defaults."""
+
+import argparse
+import dataclasses
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from lead_jax import _checks, prox
+from lead_jax._recipes import Recipe
+from lead_jax.cli import arguments
+from lead_jax.data._dataset import Dataset, subsample
+from lead_jax.data._graph import load_topology
+from lead_jax.data._load import load
+from lead_jax.data._shares import parse_split
+from lead_jax.data._table import Columns
+from lead_jax.problems.problem import Problem
+from lead_jax.problems.supervised import NETWORKS, has_classes, standardizing_gain, supervised
+from lead_jax.problems.synthetic import linear_regression
+from lead_jax.topology import Topology
+
+_PLAIN = {"schedule": "constant", "momentum": 0.0, "weight_decay": 0.0}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "synthetic": {"steps": 300, "batch_size": "full", "learning_rate": 0.1},
+    "table": {"steps": 1000, "batch_size": "full", "learning_rate": "auto"},
+    "pixels": {"steps": 1000, "batch_size": 512, "learning_rate": 0.1},
+    "custom": {"steps": 1000, "batch_size": 64, "learning_rate": 0.1},
+    "alexnet": {"steps": 1000, "batch_size": 64, "learning_rate": 0.1},
+    "alexnet-240mb": {"steps": 1000, "batch_size": 64, "learning_rate": 0.01},
+    "cnn": {
+        "steps": 8000,
+        "batch_size": 8,
+        "learning_rate": 0.15,
+        "schedule": "cosine",
+        "momentum": 0.9,
+        "weight_decay": 5e-4,
+        "rounds": 4,
+    },
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    kind: str
+    problem: Problem
+    topology: Topology
+    recipe: Recipe
+    steps: int
+    batch_size: int | None
+    settings: dict[str, Any]  # All that decides the results.
+
+    def recipe_for(self, algorithm: str) -> Recipe:
+        """The CNN's γ and dual rate were tuned for LEAD, and would mislead other methods."""
+        recipe = self.recipe
+        if self.kind == "cnn" and algorithm == "lead":
+            gamma, dual_rate = (1.4, 0.1) if recipe.rounds == 1 else (2.0, 0.3)
+            if recipe.gamma is None and not (recipe.absent or recipe.link_failure):
+                recipe = dataclasses.replace(recipe, gamma=gamma)
+            if recipe.dual_rate is None:
+                recipe = dataclasses.replace(recipe, dual_rate=dual_rate)
+        if algorithm == "lead_adam" and self.settings["default learning rate"]:
+            recipe = dataclasses.replace(recipe, learning_rate=0.003)
+        return recipe
+
+
+def say(text: str) -> None:
+    if not jax.distributed.is_initialized() or jax.process_index() == 0:
+        print(text, file=sys.stderr, flush=True)
+
+
+def prepare(args: argparse.Namespace, learning_rate: Any, alpha: Any, gamma: Any) -> Job:
+    compressor = arguments.compressor(args)
+    _checks.integer("--seed", args.seed, 0, 2**32 - 1)
+    parse_split(args.split or "sorted")
+    if args.problem and not args.problem.endswith(".py"):
+        _checks.choice("problem", args.problem, ["linear", "logistic", *NETWORKS])
+    dataset = _dataset(args)
+    topology = _topology(args, dataset)
+    dtype = args.dtype or ("float32" if dataset and dataset.is_images else "float64")
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    kind, problem = _problem(args, dataset, topology.agents, np.dtype(dtype))
+
+    chosen = {**vars(args), "learning_rate": learning_rate}
+    chosen |= {k: v for k, v in (_PLAIN | _DEFAULTS[kind]).items() if chosen[k] is None}
+    steps = _checks.integer("--steps", chosen["steps"], 1, 2**31 - 1)
+    batch_size = None if chosen["batch_size"] == "full" else chosen["batch_size"]
+    if chosen["learning_rate"] == "auto":
+        if problem.smoothness is None:
+            raise ValueError("--learning-rate auto is for linear models. Give a number.")
+        chosen["learning_rate"] = float(f"{1 / problem.smoothness(batch_size):.6g}")
+    if args.l1 or args.box:
+        problem = dataclasses.replace(problem, optimum=None)  # That was the smooth problem's.
+
+    fields = {field.name for field in dataclasses.fields(Recipe)} - {"compressor"}
+    chosen |= {"alpha": alpha, "gamma": gamma}
+    chosen["cosine_steps"] = steps if chosen["schedule"] == "cosine" else None
+    options = {name: chosen[name] for name in sorted(fields & chosen.keys())}
+    settings = {
+        "problem": problem.description["model"],
+        "data": problem.description.get("data_digest"),
+        "split": args.split or "sorted",
+        "agents": topology.agents,
+        "topology": f"{topology.name} {topology._digest}",
+        "dtype": dtype,
+        "batch_size": batch_size,
+        "default learning rate": learning_rate is None,
+        **{name: chosen[name] for name in ("standardize", "l2", "l1", "box", "svrg")},
+        **{name: chosen[name] for name in ("compressor", "bits", "block_size")},
+        "norm": str(args.norm),
+        **options,
+    }
+    recipe = Recipe(**options, compressor=compressor, prox=_prox(args, problem))
+    return Job(kind, problem, topology, recipe, steps, batch_size, settings)
+
+
+def _dataset(args: argparse.Namespace) -> Dataset | None:
+    if args.data is None:
+        needing = ("target", "agent_column", "standardize", "samples", "holdout", "l2")
+        flags = [f"--{name.replace('_', '-')}" for name in needing if getattr(args, name)]
+        if flags or args.problem not in (None, "linear"):
+            what = flags[0] if flags else f"--problem {args.problem}"
+            raise ValueError(f"{what} needs data. Add --data with a file or a folder.")
+        return None
+    decimal = {"point": ".", "comma": ",", None: None}[args.decimal]
+    dataset = load(
+        args.data, Columns(args.target, args.agent_column, tuple(args.ignore or ()), decimal)
+    )
+    for note in dataset.notes:
+        say(note)
+    return subsample(dataset, args.samples, args.holdout)
+
+
+def _topology(args: argparse.Namespace, dataset: Dataset | None) -> Topology:
+    agents, origin = args.agents, "--agents asks for"
+    if dataset is not None and dataset.sites is not None:
+        sites = len(np.unique(dataset.sites))
+        if args.split or agents not in (None, sites):
+            raise ValueError(
+                f"The data comes split among {sites} agents. Drop --split and --agents."
+            )
+        agents, origin = sites, "the data is split among"
+    topology = load_topology(args.topology, 8 if agents is None else agents)
+    if agents not in (None, topology.agents):
+        raise ValueError(f"{args.topology} has {topology.agents} agents, but {origin} {agents}.")
+    return topology
+
+
+def _problem(
+    args: argparse.Namespace, dataset: Dataset | None, agents: int, dtype: Any
+) -> tuple[str, Problem]:
+    if dataset is None:
+        return "synthetic", linear_regression(agents, args.seed, dtype)
+    model = args.problem or ("logistic" if has_classes(dataset) else "linear")
+    linear = model in ("linear", "logistic")
+    if args.l2 is not None and not linear:
+        raise ValueError("--l2 is for linear models. Use --weight-decay.")
+    l2 = 1e-4 * (model == "logistic") if args.l2 is None else args.l2
+    _checks.number("--l2", l2, 0)
+    options = {"seed": args.seed, "dtype": dtype, "l2": l2, "standardize": args.standardize}
+    problem = supervised(model, dataset, agents, args.split or "sorted", **options)
+    if not linear:
+        return model if model in NETWORKS else "custom", problem
+    if not (dataset.is_images or args.standardize) and (gain := standardizing_gain(dataset)) > 30:
+        say(f"The features' scales differ. --standardize may converge {gain:.0e} times as fast.")
+    return "pixels" if dataset.is_images else "table", problem
+
+
+def _prox(args: argparse.Namespace, problem: Problem) -> Any:
+    shrink = prox.l1(args.l1, problem.penalized) if args.l1 else None
+    clip = prox.box(args.box[0], args.box[1], problem.penalized) if args.box else None
+    if shrink and clip:  # In one dimension, the prox of the sum is the composition.
+        return lambda params, step_size: clip(shrink(params, step_size), step_size)
+    return shrink or clip

@@ -1,0 +1,85 @@
+"""Start and supervise several processes on this machine, on loopback."""
+
+import argparse
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from typing import Any
+
+from lead_jax import _checks
+from lead_jax.distributed import LAUNCH_VARIABLE
+
+_GRACE_SECONDS = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-n", "--processes", type=int, required=True, metavar="N")
+    parser.add_argument(
+        "command",
+        nargs=argparse.REMAINDER,
+        help="`run` and its flags, or a Python script that calls lead_jax.distributed.initialize()",
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    count, command = _checks.integer("-n", args.processes, 1, 256), _command(args.command)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # The children watch this pipe, so they end even if the launcher is killed.
+    lifeline, held = os.pipe()
+    children: list[subprocess.Popen] = []
+
+    def forward(number: int, _: Any) -> None:
+        for child in children:
+            child.send_signal(number)
+
+    previous = {n: signal.signal(n, forward) for n in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        for index in range(count):
+            place = {LAUNCH_VARIABLE: json.dumps([address, count, index, lifeline])}
+            # A session each, so that Ctrl-C reaches a child once, through `forward`.
+            children.append(
+                subprocess.Popen(
+                    command, env=os.environ | place, pass_fds=[lifeline], start_new_session=True
+                )
+            )
+        return _supervise(children)
+    finally:
+        for child in children:
+            child.kill()
+            child.wait()
+        os.close(held)
+        os.close(lifeline)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _command(words: list[str]) -> list[str]:
+    words = words[1:] if words[:1] == ["--"] else words
+    words = words[1:] if words[:1] in (["lead-jax"], ["python"]) else words
+    if words and words[0].endswith(".py"):
+        return [sys.executable, *words]
+    if words and words[0] != "run" and not words[0].startswith("-"):
+        raise ValueError(f"Cannot launch {words[0]!r}. Give `run` and its flags, or a .py file.")
+    return [sys.executable, "-m", "lead_jax", *["run"] * (words[:1] != ["run"]), *words]
+
+
+def _supervise(children: list[subprocess.Popen]) -> int:
+    while None in (codes := [child.poll() for child in children]) and not any(codes):
+        time.sleep(0.05)
+    failed = next((index for index, code in enumerate(codes) if code), None)
+    if failed is None:
+        return 0
+    deadline = time.monotonic() + _GRACE_SECONDS  # The others may be about to say why.
+    while time.monotonic() < deadline and any(child.poll() is None for child in children):
+        time.sleep(0.05)
+    code = children[failed].returncode
+    if code - 128 not in (signal.SIGINT, signal.SIGTERM):
+        how = f"was killed by signal {-code}" if code < 0 else f"ended with status {code}"
+        print(f"lead-jax: process {failed} {how}, so all were stopped.", file=sys.stderr)
+    return code if code > 0 else 128 - code

@@ -1,0 +1,52 @@
+"""The flags that put a run on several devices or processes."""
+
+import argparse
+import dataclasses
+import os
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from lead_jax import _checks, distributed
+from lead_jax.cli.job import Job
+from lead_jax.data import Shares
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("devices and hosts").add_argument
+    add("--devices", type=int, metavar="N", help="devices in each process; virtual ones on a CPU")
+    add("--coordinator", metavar="HOST:PORT", help="process 0's address, or `auto` in a cluster")
+    add("--processes", type=int, metavar="N", help="the number of processes")
+    add("--process-index", type=int, metavar="I", help="this process's number, from 0")
+    add("--timeout", type=int, default=60, help="seconds to wait for a peer (default: 60)")
+
+
+def connect(args: argparse.Namespace) -> Mesh | None:
+    """Call it before anything starts JAX's backend."""
+    if args.devices is not None:
+        _checks.integer("--devices", args.devices, 1, 256)
+        if jax.config.jax_num_cpu_devices < args.devices:
+            jax.config.update("jax_num_cpu_devices", args.devices)
+    cluster = (args.coordinator, args.processes, args.process_index)
+    if cluster != (None, None, None) or distributed.LAUNCH_VARIABLE in os.environ:
+        cluster = (None, None, None) if args.coordinator == "auto" else cluster
+        return distributed.initialize(*cluster, timeout=args.timeout)
+    if args.devices is None:
+        return None
+    if args.devices > jax.device_count():
+        raise ValueError(f"There are only {jax.device_count()} devices. Lower --devices.")
+    return Mesh(np.array(jax.devices()[: args.devices]), ("agents",))
+
+
+def keep_own_shares(job: Job, mesh: Mesh | None) -> Job:
+    """Let go of the data of the agents that other processes host."""
+    shares = job.problem.shares
+    if mesh is None or jax.process_count() == 1 or len(shares.counts) % mesh.size:
+        return job
+    hosts = np.repeat([d.process_index for d in mesh.devices], len(shares.counts) // mesh.size)
+    own = {int(a): shares.load(int(a)) for a in np.flatnonzero(hosts == jax.process_index())}
+    shares = Shares(shares.counts, own.__getitem__)
+    return dataclasses.replace(
+        job, problem=dataclasses.replace(job.problem, shares=shares, smoothness=None)
+    )

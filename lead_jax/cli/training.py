@@ -1,0 +1,119 @@
+"""Train one method, with a progress bar, checkpoints, and a clean stop on a signal."""
+
+import contextlib
+import dataclasses
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from tqdm import tqdm
+
+import lead_jax
+from lead_jax import History, State, checkpoint
+from lead_jax.cli.job import Job, say
+from lead_jax.simulation.loop import current_step
+
+_SECONDS_BETWEEN_CHECKPOINTS = 300
+
+
+@dataclasses.dataclass
+class Interrupted(Exception):
+    signal: int
+    step: int
+
+
+def train(
+    job: Job,
+    label: str,
+    state: State,
+    every: int,
+    folder: Path | None,
+    checkpoint_every: int | None,
+) -> tuple[State, History]:
+    """Continue from the folder's checkpoint, if it has one, to the job's last step."""
+    earlier = History({})
+    if folder and (restored := checkpoint.restore(folder, state, job.settings)):
+        state, earlier = restored
+        say(f"{label}: resuming at step {current_step(state)}.")
+    first, saved_at = current_step(state), time.monotonic()
+    if first > job.steps:
+        raise ValueError(f"{folder} is already at step {first}. Ask for at least as many --steps.")
+
+    def pause(state: State, history: History) -> bool:
+        nonlocal saved_at
+        step = current_step(state)
+        bar.set_postfix_str(f"loss {history['loss'][-1]:.4g}", refresh=False)
+        bar.update(step - bar.n)
+        overdue = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
+        caught, overdue = _in_any_process(max(signals, default=0), overdue)
+        due = step % checkpoint_every == 0 if checkpoint_every else overdue
+        if folder and (due or caught or step == job.steps):
+            checkpoint.save(folder, state, _joined(earlier, history), job.settings)
+            saved_at = time.monotonic()
+        if caught:
+            raise Interrupted(caught, step)
+        return False
+
+    with (
+        _catching_signals() as signals,
+        tqdm(
+            desc=label,
+            initial=first,
+            total=job.steps,
+            unit="step",
+            leave=False,
+            disable=jax.process_index() > 0,
+            mininterval=0.2 if sys.stderr.isatty() else 10,
+        ) as bar,
+    ):
+        state, history = lead_jax.run(
+            state,
+            jax.random.key(job.recipe.seed),
+            job.steps - first,
+            every=every,
+            optimum=job.problem.optimum,
+            callback=pause,
+            pause_every=checkpoint_every or None,
+            donate=True,
+        )
+    return state, _joined(earlier, history)
+
+
+def _joined(earlier: History, later: History) -> History:
+    """`later` opens by evaluating the checkpoint's step, which an unbroken run may not have."""
+    if not earlier.curves:
+        return later
+    curves = {name: np.append(earlier[name], later[name][1:]) for name in later.curves}
+    if len(later["step"]) == 1 and earlier["step"][-1] != later["step"][0]:
+        curves = {name: np.append(earlier[name], later[name]) for name in later.curves}
+    return dataclasses.replace(later, curves=curves)
+
+
+def _in_any_process(*flags: int) -> list[int]:
+    if jax.process_count() == 1:
+        return list(flags)
+    return multihost_utils.process_allgather(np.array(flags, np.int32)).max(axis=0).tolist()
+
+
+@contextlib.contextmanager
+def _catching_signals() -> Iterator[list[int]]:
+    """The first Ctrl-C or SIGTERM waits for the next pause. A second Ctrl-C does not."""
+    caught: list[int] = []
+
+    def note(number: int, _: Any) -> None:
+        if number == signal.SIGINT and number in caught:
+            raise KeyboardInterrupt
+        caught.append(int(number))
+
+    previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield caught
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

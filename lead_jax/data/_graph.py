@@ -1,0 +1,85 @@
+"""A topology from its name, or from a file with an edge list or a matrix."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from lead_jax import _checks, topology
+from lead_jax.data import _numbers
+from lead_jax.data._dataset import limit_array, natural_order, read_text
+from lead_jax.data._table import delimiter_of, rows
+
+NAMED = {
+    "ring": topology.ring,
+    "torus": topology.torus,
+    "complete": topology.complete,
+    "star": topology.star,
+    "exponential": topology.exponential,
+    "random-regular": lambda agents: topology.random_regular(agents, min(4, agents - 1)),
+}
+_HEADINGS = {"source", "target", "from", "to", "src", "dst", "u", "v", "i", "j", "node1", "node2"}
+
+
+def load_topology(source: str, agents: int) -> topology.Topology:
+    """A file sets the number of agents itself."""
+    name, path = source.lower().replace("_", "-"), Path(source).expanduser()
+    if name in NAMED or not (path.suffix or path.exists()):
+        return NAMED[_checks.choice("topology", name, NAMED)](agents)  # type: ignore[operator]
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Give one, or one of {', '.join(NAMED)}.")
+    try:
+        return _read_npy(path) if path.suffix.lower() == ".npy" else _read_text(path)
+    except ValueError as error:
+        raise ValueError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+
+
+def _read_npy(path: Path) -> topology.Topology:
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    limit_array(path, array.shape, 8)
+    pairs = array.dtype.kind in "iu" and array.shape[1:] == (2,)
+    return topology.from_edges(array) if pairs else topology.from_matrix(array)
+
+
+def _read_text(path: Path) -> topology.Topology:
+    text = re.sub(r"(?m)(#.*| \{\})$", "", read_text(path))  # networkx ends each edge with {}.
+    delimiter = delimiter_of(path, text)
+    if delimiter == "," and not re.search(r"(?m)^\s*[^\s,]+\s*,\s*[^\s,]+\s*(,|$)", text):
+        delimiter = " "
+    table = [(n, [c.strip() for c in row if c.strip()]) for n, row in rows(path, text, delimiter)]
+    # Titles and headings are the rows before the first that starts with a number.
+    first = next((i for i, (_, cells) in enumerate(table) if _value(cells[0]) is not None), None)
+    if first is None:
+        headed = [i for i, (_, c) in enumerate(table) if {x.lower() for x in c} <= _HEADINGS]
+        first = headed[0] + 1 if headed else 0
+    if not (table := table[first:]):
+        raise ValueError("the file is empty. Give a link a row, as `0 1`, or a mixing matrix.")
+
+    width = len(table[0][1])
+    for line, cells in table:
+        if len(cells) != width:
+            raise ValueError(f"{path}, row {line}: expected {width} cells, found {len(cells)}.")
+    fractions = any((_value(cell) or 0) % 1 for _, cells in table for cell in cells)
+    if width == 2 and not (len(table) == 2 and fractions):
+        nodes = sorted({cell for _, cells in table for cell in cells}, key=natural_order)
+        index = {node: position for position, node in enumerate(nodes)}
+        if all(map(str.isdecimal, nodes)):  # Numbers from 0 or 1: a gap is an agent with no link.
+            index = {node: int(node) - min(1, int(nodes[0])) for node in nodes}
+        return topology.from_edges([[index[cell] for cell in cells] for _, cells in table])
+
+    for line, cells in table:
+        for column, cell in enumerate(cells, 1):
+            if _value(cell) is None:
+                raise ValueError(f"{path}, row {line}, column {column}: {cell!r} is not a number.")
+    if len(table) != width:
+        raise ValueError(
+            f"{len(table)} rows of {width} cells are neither an edge list, with two cells a row,"
+            " nor a square matrix."
+        )
+    return topology.from_matrix([[_value(cell) for cell in cells] for _, cells in table])
+
+
+def _value(cell: str) -> float | None:
+    """Weights are at most 1, so a comma can only be a decimal mark. 1/3 is a weight too."""
+    top, _, bottom = (_numbers.parse(s.replace(",", "."), ".") for s in cell.partition("/"))
+    return (top / bottom if top is not None and bottom else None) if "/" in cell else top

@@ -1,0 +1,131 @@
+"""Join several processes, on one host or many, with `jax.distributed`."""
+
+import functools
+import json
+import os
+import socket
+import sys
+import threading
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from lead_jax import _checks, _files
+
+__all__ = ["initialize", "require_same"]
+
+LAUNCH_VARIABLE = "LEAD_JAX_LAUNCH"
+
+
+def initialize(
+    coordinator: str | None = None,
+    processes: int | None = None,
+    index: int | None = None,
+    timeout: int = 60,
+) -> Mesh:
+    """Join the other processes, and return a mesh of all devices for `init_state`.
+
+    Call it before any other use of JAX. With no arguments it takes its place from
+    `lead-jax launch`, or else from JAX's detection of Slurm, Open MPI, Kubernetes or a TPU pod.
+    The connections have no authentication or encryption.
+
+    Args:
+        coordinator: HOST:PORT of process 0, which listens on that address only.
+        processes: How many processes there are.
+        index: This one's number, from 0.
+        timeout: The process ends, with a message, if a peer is absent for this many seconds.
+    """
+    _checks.integer("timeout", timeout, 1)
+    if coordinator is None and LAUNCH_VARIABLE in os.environ:
+        coordinator, processes, index, lifeline = json.loads(os.environ[LAUNCH_VARIABLE])
+        threading.Thread(target=_end_with_launcher, args=(lifeline,), daemon=True).start()
+    options: dict[str, Any] = {}
+    if (coordinator, processes, index) != (None, None, None):
+        if coordinator is None or processes is None or index is None:
+            raise ValueError("Give the coordinator, the process count and the index together.")
+        _checks.integer(
+            "The process index", index, 0, _checks.integer("processes", processes, 1) - 1
+        )
+        _listen_only_towards(coordinator)
+        options = {
+            "coordinator_bind_address": coordinator,
+            "cluster_detection_method": "deactivate",
+        }
+
+    # JAX's own service would take SIGTERM, on which a run should save.
+    jax.config.update("jax_enable_preemption_service", False)
+    late = (
+        f"Not all processes reached the coordinator {coordinator or ''} within {timeout} s. Start"
+        " them all with the same address and count, or raise the timeout."
+    )
+    watchdog = threading.Timer(timeout, abort, (late,))  # JAX's own limit ends in a core dump.
+    watchdog.start()
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            index,
+            initialization_timeout=timeout + 10,
+            heartbeat_timeout_seconds=timeout,
+            shutdown_timeout_seconds=10 * timeout,
+            **options,
+        )
+    finally:
+        watchdog.cancel()
+    return Mesh(np.array(jax.devices()), ("agents",))
+
+
+def require_same(settings: Mapping[str, Any]) -> None:
+    """Raise ValueError in every process, naming the difference, unless all pass equal JSON."""
+    text = np.frombuffer(json.dumps(settings).encode(), np.uint8)
+    longest = int(multihost_utils.process_allgather(np.int32(text.size)).max())
+    padded = np.pad(text, (0, longest - text.size), constant_values=ord(" "))
+    first, *others = (json.loads(bytes(row)) for row in multihost_utils.process_allgather(padded))
+    for index, other in enumerate(others, 1):
+        names = dict.fromkeys([*first, *other])
+        if different := _files.differences(names | first, names | other):
+            raise ValueError(
+                f"Process 0 (here) and process {index} (there) have different settings:"
+                f" {different}. Start them all with the same arguments and data."
+            )
+
+
+def abort(message: str) -> None:
+    """End at once. An ordinary exit would wait for peers that may be gone."""
+    print(f"lead-jax: error: {message}", file=sys.stderr, flush=True)
+    os._exit(1)
+
+
+def _end_with_launcher(lifeline: int) -> None:
+    os.read(lifeline, 1)  # Returns when the launcher's end of the pipe closes.
+    os._exit(1)
+
+
+def _listen_only_towards(coordinator: str) -> None:
+    """Make the CPU collectives use the interface that leads to the coordinator.
+
+    Left alone they use the address of the host's name, which may be unreachable, or public.
+    """
+    host, _, port = coordinator.rpartition(":")
+    try:
+        found = socket.getaddrinfo(host.strip("[]"), int(port), type=socket.SOCK_DGRAM)
+        family, kind, _, _, address = min(found)  # IPv4 first.
+        with socket.socket(family, kind) as probe:
+            probe.connect(address)  # Picks a route, and sends nothing.
+            own_address = probe.getsockname()[0]
+    except (OSError, ValueError, OverflowError) as error:
+        raise ValueError(
+            f"Cannot reach the coordinator {coordinator!r} ({error}). Give it as HOST:PORT."
+        ) from None
+    try:
+        from jax._src.lib import _jax
+
+        gloo = functools.partial(_jax.make_gloo_tcp_collectives, hostname=own_address)
+        _jax.make_gloo_tcp_collectives = gloo  # JAX has no public setting for this.
+    except (ImportError, AttributeError):
+        warnings.warn("This JAX listens on the address of the host's name.", stacklevel=3)

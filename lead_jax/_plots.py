@@ -30,27 +30,33 @@ _DASHES = {"nids": "--", "centralized": ":", "extra": "-.", "deep_squeeze": "-."
 Curves = Mapping[str, np.ndarray]
 
 
-def grid_of_axes(rows: int, columns: int, title: str = "") -> tuple[Figure, np.ndarray]:
+def grid_of_axes(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(4 * columns, 3.1 * rows + 0.6), layout="constrained")
-    if title:
-        figure.suptitle(title, parse_math=False)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def curves(
-    rows: Mapping[str, Mapping[str, Curves]], panels: Sequence[tuple[str, str]], title: str = ""
+    rows: Mapping[str, Mapping[str, Curves]],
+    panels: Sequence[tuple[str, str]],
+    across: bool = False,
 ) -> Figure:
     """A row of (x, y) panels for each group of runs. A leading axis of seeds becomes a band."""
-    figure, axes = grid_of_axes(len(rows), len(panels), title)
+    figure, axes = grid_of_axes(
+        *((1, len(rows) * len(panels)) if across else (len(rows), len(panels)))
+    )
     lines = {}
-    for row, (heading, runs) in zip(axes, rows.items(), strict=True):
+    for row, (heading, runs) in zip(axes.reshape(len(rows), -1), rows.items(), strict=True):
         row[0].set_title(heading, loc="left", fontsize="medium", parse_math=False)
         for axis, (x, y) in zip(row, panels, strict=True):
             for name, run in runs.items():
                 lines[LABELS.get(name, name)] = _band(axis, name, run, x, y)
             _style(axis, x, y, runs)
     legend = figure.legend(
-        lines.values(), list(lines), loc="outside lower center", ncols=7, frameon=False
+        lines.values(),
+        list(lines),
+        loc="outside lower center",
+        ncols=7 if axes.shape[1] > 2 else 4,
+        frameon=False,
     )
     for text in legend.get_texts():
         text.set_parse_math(False)

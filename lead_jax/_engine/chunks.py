@@ -13,7 +13,6 @@ import jax.numpy as jnp
 
 GAIN_BLOCK = 512
 _CHUNK_ELEMENTS = 120_000
-_MATERIALIZE_FROM = 16_384
 
 
 class Cuts(NamedTuple):
@@ -51,6 +50,8 @@ def cuts(rows: int, columns: int, alignment: int | None) -> Cuts:
 
 def materialize(compute: Callable[[], Any]) -> Any:
     """Evaluate into buffers of its own. XLA would repeat the work in each of its consumers."""
+    if not targets_cpu():
+        return compute()
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
 
     def evaluate() -> Any:
@@ -59,14 +60,9 @@ def materialize(compute: Callable[[], Any]) -> Any:
         )
 
     def blank() -> Any:
-        return jax.tree.structure(shapes).unflatten(map(jnp.zeros_like, traced.out_avals))
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate))
 
     return jax.lax.cond(jax.lax.optimization_barrier(jnp.array(True)), evaluate, blank)
-
-
-def once(compute: Callable[[], Any], elements: int) -> Any:
-    """`materialize`, where it pays."""
-    return materialize(compute) if elements >= _MATERIALIZE_FROM and targets_cpu() else compute()
 
 
 def over_columns(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from lead_jax import _hashing
-from lead_jax._engine.chunks import GAIN_BLOCK
+from lead_jax._engine.chunks import GAIN_BLOCK, materialize
 from lead_jax._engine.links import Links
 from lead_jax.compression import Compressor
 
@@ -109,11 +109,11 @@ class Mixer:
         assert self._carry is not None
         compressor, shape, dtype = self._compressor, value.shape[1:], value.dtype
         words = _hashing.derive(self._words, self._sent, links.row_ids)
+        words = materialize(lambda: _hashing.skip(words, self._start))
         self._sent += 1
 
         def each(compress: Callable[[jax.Array, jax.Array], Any]) -> tuple[Any, Any]:
-            keys = _hashing.as_key(_hashing.skip(words, self._start))
-            return jax.vmap(compress)(keys, value), exact
+            return jax.vmap(compress)(_hashing.as_key(words), value), exact
 
         def decode(payload: tuple[Any, Any]) -> tuple[jax.Array, Any]:
             return jax.vmap(lambda p: compressor.decode(p, shape, dtype))(payload[0]), payload[1]

@@ -120,19 +120,20 @@ class Network:
 
     def _finish(self, leaf: int, task: Task, inbox: Pieces, talk: bool) -> tuple[Any, Pieces]:
         def kernel(start: Any, written: Any, read: Any, payloads: Any) -> tuple[Any, Any]:
-            carry = _replay(payloads) if self._remote else self._hand_over(written)
+            carry = _replay(payloads) if self._remote else _hand_over
             mixer = self.mixer(carry if talk else None, leaf, start)
             return task.run(written, read, mixer), mixer._errors
 
         return chunks.over_columns(kernel, task.written, task.read, inbox, self._cuts(task))
 
-    def _hand_over(self, written: Any) -> Carrier:
-        return lambda message: chunks.once(message.round_trip, jax.tree.leaves(written)[0].size)
-
     def _cuts(self, task: Task) -> chunks.Cuts:
         columns = jax.tree.leaves(task.written)[0].shape[1]
         rows = self._reference_links.plan.held.shape[1]
         return chunks.cuts(rows, columns, self._method.compressor._alignment())
+
+
+def _hand_over(message: Message) -> Any:
+    return chunks.materialize(message.round_trip)
 
 
 def _replay(payloads: Sequence[Any]) -> Carrier:
@@ -142,6 +143,6 @@ def _replay(payloads: Sequence[Any]) -> Carrier:
         if not waiting:
             raise _Outgoing(message.encode())
         payload = waiting.pop(0)
-        return chunks.once(lambda: message.decode(payload), 3 * payload_bytes(payload))
+        return chunks.materialize(lambda: message.decode(payload))
 
     return carry

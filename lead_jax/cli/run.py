@@ -51,7 +51,11 @@ def main(args: argparse.Namespace) -> int:
     _check_early(args, names)
     mesh = placement.connect(args)
     job = placement.keep_own_shares(prepare(args, args.learning_rate, args.alpha, args.gamma), mesh)
-    convex = {"synthetic": _COMPARED, "table": "lead,centralized", "pixels": "lead,centralized"}
+    convex = {
+        "synthetic": _COMPARED,
+        "table": "lead,centralized",
+        "pixels": "lead,nids,centralized",
+    }
     names = names or convex.get(job.kind, "lead").split(",")
     methods = {name: _recipes.canonical(name) for name in names}
     optimizers = {

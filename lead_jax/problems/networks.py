@@ -22,9 +22,9 @@ class SmallCnn(nn.Module):
             x = nn.Conv(channels, (3, 3), 2, conv_general_dilated=_small_convolution)(x)
             x = nn.relu(nn.GroupNorm(4)(x))
         x = x.reshape(len(x), -1)
-        # The last layer's curvature grows with its inputs, and would limit the learning rate.
+        # Scaled, or the last layer's curvature would grow with the image and limit the step size.
         return nn.Dense(self.classes, kernel_init=nn.initializers.zeros)(
-            x * (8 / math.sqrt(x.shape[1]))
+            x * (32 / math.sqrt(x.shape[1]))
         )
 
 

@@ -20,7 +20,7 @@ from lead_jax.simulation.state import Data, Setup, init_block, place, prepare
 from lead_jax.simulation.step import block_step
 
 _MAX_CELLS = 10_000_000
-_CPU_BATCH_BYTES = 32 * 2**20  # Larger batches leave the cache, and run no faster.
+_CPU_BATCH_BYTES = 64 * 2**20  # Larger batches leave the cache, and run no faster.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,21 +127,26 @@ def sweep(
     shared = (params, model_state, place(setup, shares), optimum, np.diff(marks, prepend=0))
     if cells_at_once is None:
         cells_at_once = _batch_size(setup, *shared[:3])
-    batches = -(-cells // _checks.integer("cells_at_once", cells_at_once, 1))
-    size = -(-cells // batches)
+    points = cells // len(seeds)
+    batches = -(-points // _checks.integer("cells_at_once", cells_at_once, 1))
+    size = -(-points // batches)
 
+    # A batch has one seed, so its cells share the work of drawing examples and dither.
     cell = functools.partial(_cell, setup, make_optimizer)
-    run_batch = jax.jit(jax.vmap(cell, in_axes=(0, *[None] * len(shared))))
+    run_batch = jax.jit(jax.vmap(cell, in_axes=(0, None, *[None] * len(shared))))
     results = []
-    for start in range(0, cells, size):
-        index = np.unravel_index(np.minimum(np.arange(start, start + size), cells - 1), shape)
-        values = {name: axes[name][i] for name, i in zip(axes, index, strict=True)}
-        results.append(jax.device_get(run_batch(values, *shared)))
-        if progress:
-            progress(min(size, cells - start))
+    for start in range(0, points, size):
+        index = np.unravel_index(np.minimum(np.arange(start, start + size), points - 1), shape[:-1])
+        values = {name: axes[name][i] for name, i in zip(grid, index, strict=True)}
+        by_seed = []
+        for seed in axes["seed"]:
+            by_seed.append(jax.device_get(run_batch(values, seed, *shared)))
+            if progress:
+                progress(min(size, points - start))
+        results.append(jax.tree.map(lambda *runs: np.stack(runs, axis=1), *by_seed))
 
     curves = jax.tree.map(
-        lambda *parts: np.concatenate(parts)[:cells].reshape(*shape, *parts[0].shape[1:]), *results
+        lambda *parts: np.concatenate(parts)[:points].reshape(*shape, *parts[0].shape[2:]), *results
     )
     curves["bytes_sent"] = join_digits(curves["bytes_sent"])
     diverged = ~metrics.healthy(curves, curves["loss"][..., :1]).all(axis=-1)
@@ -152,14 +157,15 @@ def _cell(
     setup: Setup,
     make_optimizer: Callable[..., Any],
     values: dict[str, jax.Array],
+    seed: jax.Array,
     params: Any,
     model_state: Any,
     data: Data,
     optimum: Any,
     strides: jax.Array,
 ) -> metrics.Record:
-    setup = dataclasses.replace(setup, optimizer=make_optimizer(**values))
-    words = _hashing.words_of(jax.random.key(values["seed"]))
+    setup = dataclasses.replace(setup, optimizer=make_optimizer(**values, seed=seed))
+    words = _hashing.words_of(jax.random.key(seed))
 
     def step(_: Any, carry: Any) -> Any:
         state, info = block_step(carry[0], data, words)
@@ -210,12 +216,13 @@ def _batch_size(setup: Setup, params: Any, model_state: Any, data: Data) -> int:
     available = _memory.device_bytes() - payload_bytes(data)
     _memory.require(cell, available, "One cell", "Use a smaller model or batch.")
     room = min(available / 4, _CPU_BATCH_BYTES if jax.default_backend() == "cpu" else math.inf)
-    return max(1, int(room // cell))
+    # Cells that run together read the data once, which pays for leaving the cache.
+    return max(1, int(max(room, min(available / 4, 8 * payload_bytes(data))) // cell))
 
 
 def _largest_intermediate(jaxpr: Any, data: Data) -> int:
-    shared = {leaf.size for leaf in jax.tree.leaves(data)}  # All cells read the same data.
+    shared = {leaf.shape[2:] for leaf in jax.tree.leaves(data) if leaf.ndim > 2}  # Examples.
     arrays = [v.aval for eqn in jaxpr.eqns for v in eqn.outvars if hasattr(v.aval, "shape")]
-    sizes = [payload_bytes(array) for array in arrays if array.size not in shared]
+    sizes = [payload_bytes(array) for array in arrays if array.shape[2:] not in shared]
     inner = [_largest_intermediate(sub, data) for sub in jax.extend.core.subjaxprs(jaxpr)]
     return max(sizes + inner, default=0)

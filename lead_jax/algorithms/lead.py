@@ -72,7 +72,7 @@ def lead(
         >>> for _ in range(100):
         ...     updates, state = tx.update(params - targets, state, params)
         ...     params = optax.apply_updates(params, updates)
-        >>> params.round(3).ravel().tolist()
+        >>> [round(x, 3) for x in params.ravel().tolist()]
         [1.5, 1.5, 1.5, 1.5]
 
     Args:

@@ -1,6 +1,7 @@
 """A topology from its name, or from a file with an edge list or a matrix."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from lead_jax.data import _numbers
 from lead_jax.data._dataset import limit_array, natural_order, read_text
 from lead_jax.data._table import delimiter_of, rows
 
-NAMED = {
+NAMED: dict[str, Callable[[int], topology.Topology]] = {
     "ring": topology.ring,
     "torus": topology.torus,
     "complete": topology.complete,
@@ -25,7 +26,7 @@ def load_topology(source: str, agents: int) -> topology.Topology:
     """A file sets the number of agents itself."""
     name, path = source.lower().replace("_", "-"), Path(source).expanduser()
     if name in NAMED or not (path.suffix or path.exists()):
-        return NAMED[_checks.choice("topology", name, NAMED)](agents)  # type: ignore[operator]
+        return NAMED[_checks.choice("topology", name, NAMED)](agents)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Give one, or one of {', '.join(NAMED)}.")
     try:

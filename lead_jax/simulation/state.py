@@ -112,7 +112,7 @@ def init_state(
 
     def add_device_axis(leaf: jax.Array) -> jax.Array:
         if leaf.ndim == 0:
-            return replicate(np.asarray(leaf), setup.agents)
+            return replicate(jnp.asarray(np.asarray(leaf)), setup.agents)
         return leaf.reshape(setup.agents, len(leaf) // setup.agents, *leaf.shape[1:])
 
     inside = dataclasses.replace(setup, mesh=None)

@@ -1,0 +1,142 @@
+"""Small convex problems, beside tuned NumPy and any peer that is installed.
+
+Set LEAD_JAX_DATA to a folder that holds mnist/ for the second problem.
+"""
+
+import importlib.util
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+import lead_jax
+from experiments.benchmarks.timing import Contender, compare
+from lead_jax.data._load import load
+from lead_jax.data._table import Columns
+from lead_jax.problems.problem import Problem
+from lead_jax.problems.supervised import supervised
+from lead_jax.problems.synthetic import linear_regression
+
+RING = lead_jax.topology.ring(8)
+
+
+def numpy_lead(gradient: Any, x: np.ndarray, steps: int, eta: Any, alpha: Any, gamma: Any) -> Any:
+    """All agents at once. The rows' length must be at most 512, or a multiple of it."""
+    rng, mix = np.random.default_rng(0), (gamma / 2 * (np.eye(8) - RING.matrix())).astype(x.dtype)
+    d, h = np.zeros_like(x), x.copy()
+    for _ in range(steps):
+        y = x - eta * (gradient(x) + d)
+        blocks = (y - h).reshape(-1, min(512, x.shape[1]))
+        unit = np.abs(blocks).max(axis=1, keepdims=True) / 2 + 1e-30
+        q = (np.floor(blocks / unit + rng.random(blocks.shape, x.dtype)) * unit).reshape(x.shape)
+        correction = mix @ (h + q)
+        h += alpha * q
+        d += correction / eta
+        x = y - correction
+    return x
+
+
+def quadratic_form(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Each agent's gradient as P x + q, which takes one product in place of two."""
+    pairs = [problem.shares.load(agent) for agent in range(8)]
+    hessians = np.stack([2 * a.T @ a + 0.2 * np.eye(a.shape[1]) for a, _ in pairs])
+    return hessians, np.stack([-2 * a.T @ b for a, b in pairs])
+
+
+def ours(problem: Problem, steps: int, **options: Any) -> Contender:
+    state = problem.start(lead_jax.lead(0.1, RING), **options)
+    return lambda: lead_jax.run(state, jax.random.key(0), steps, every=steps)[0].params
+
+
+def tvopt_nids(p: np.ndarray, q: np.ndarray, steps: int) -> Contender:
+    from tvopt import costs, distributed_solvers, networks
+
+    cost = costs.SeparableCost([costs.Quadratic(a, b[:, None]) for a, b in zip(p, q, strict=True)])
+    adjacency = (RING.matrix() > 0) - np.eye(8)
+    problem = {"f": cost, "network": networks.Network(adjacency, RING.matrix())}
+    return lambda: distributed_solvers.nids(problem, 0.1, num_iter=steps)[:, 0].T
+
+
+def decent_bench_nids(p: np.ndarray, q: np.ndarray, steps: int) -> Contender:
+    import decent_array
+    import networkx
+    from decent_bench import agents, algorithms, costs, networks
+
+    decent_array.interoperability.set_backend("numpy")
+    functions = [
+        costs.QuadraticCost(*map(decent_array.Array, pair)) for pair in zip(p, q, strict=True)
+    ]
+
+    def run() -> np.ndarray:
+        members = [agents.Agent(cost, state_snapshot_period=steps) for cost in functions]
+        network = networks.P2PNetwork(networkx.cycle_graph(8), members)
+        algorithms.p2p.NIDS(step_size=0.1).run(network, steps)
+        return np.stack([decent_array.interoperability.to_numpy(agent.x) for agent in members])
+
+    return run
+
+
+def regression() -> None:
+    problem = linear_regression()
+    p, q = quadratic_form(problem)
+    lead_steps, nids_steps = 185, 165  # Just enough for 1e-8, which is checked below.
+    contenders = {
+        "lead_jax.run, LEAD": ours(problem, lead_steps),
+        "NumPy, LEAD, with Gram matrices": lambda: numpy_lead(
+            lambda x: (p @ x[..., None])[..., 0] + q, 0 * q, lead_steps, 0.1, 0.5, 1.0
+        ),
+    }
+    for peer, make in (("tvopt", tvopt_nids), ("decent_bench", decent_bench_nids)):
+        if importlib.util.find_spec(peer):
+            contenders[f"{peer}, NIDS"] = make(p, q, nids_steps)
+        else:
+            print(f"Skipped {peer}, which is not installed.")
+    for name, run in contenders.items():
+        distance = np.linalg.norm(run() - problem.optimum) / np.linalg.norm(problem.optimum)
+        assert distance / 8**0.5 < 1e-8, (name, distance)
+    compare("Linear regression to 1e-8, float64", contenders)
+
+
+def mnist(folder: str) -> None:
+    problem = supervised("logistic", load(f"{folder}/mnist", Columns()), 8, "sorted")
+    images, labels = map(np.concatenate, zip(*map(problem.shares.load, range(8)), strict=True))
+    pixels, dense = images.reshape(len(images), -1), np.eye(10, dtype=np.float32)[labels]
+    rng = np.random.default_rng(0)
+
+    def gradient(x: np.ndarray) -> np.ndarray:
+        g = np.zeros_like(x)
+        for agent in range(8):  # One agent at a time stays in the cache.
+            rows = rng.integers(7500, size=512) + 7500 * agent
+            batch, w = pixels[rows].astype(np.float32), x[agent, :7840].reshape(784, 10)
+            scores = np.exp(batch @ w / 255 + x[agent, 7840:7850])
+            errors = (scores / scores.sum(axis=1, keepdims=True) - dense[rows]) / 512
+            g[agent, :7840] = (batch.T @ errors / 255 + 1e-4 * w).ravel()
+            g[agent, 7840:7850] = errors.sum(axis=0)
+        return g
+
+    def in_numpy() -> dict[str, np.ndarray]:
+        x = numpy_lead(gradient, np.zeros((8, 8192), np.float32), 1000, 0.1, 0.5, 1.0)
+        return {"weights": x[:, :7840].reshape(8, 784, 10), "bias": x[:, 7840:7850]}
+
+    contenders = {
+        "lead_jax.run, LEAD": ours(problem, 1000, batch_size=512),
+        "NumPy, LEAD": in_numpy,
+    }
+    models = [lead_jax.mean_model(run()) for run in contenders.values()]
+    np.testing.assert_allclose(*(problem.loss_fn(m, (images, labels)) for m in models), rtol=0.01)
+    batch, w = jax.numpy.ones((8, 512, 784)), jax.numpy.ones((8, 784, 10))
+    products = jax.jit(
+        lambda w, x: jax.lax.fori_loop(0, 1000, lambda _, w: x.mT @ (x @ w) / (512 * 784), w)
+    )
+    contenders["XLA, the two matrix products alone"] = lambda: products(w, batch)
+    compare("1,000 steps on sorted MNIST, batch 512", contenders, repeats=3)
+
+
+def main() -> None:
+    with jax.enable_x64():
+        regression()
+    if folder := os.environ.get("LEAD_JAX_DATA"):
+        mnist(folder)
+    else:
+        print("Skipped MNIST, as LEAD_JAX_DATA is not set.")

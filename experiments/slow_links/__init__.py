@@ -1,0 +1,1 @@
+"""Four processes on throttled links. See __main__.py."""

@@ -1,0 +1,132 @@
+import dataclasses
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import lead_jax
+from lead_jax import compression
+from lead_jax._engine import chunks
+from lead_jax.data._graph import NAMED
+from lead_jax.problems.synthetic import linear_regression
+from tests.helpers import KEY, RING, Quadratic, assert_close, dither, numpy_quantize
+
+
+def test_iterates_match_algorithm_1_in_numpy(x64):
+    problem, w, (eta, alpha, gamma) = Quadratic(8), RING.matrix(), (0.2, 0.4, 0.8)
+    x = h = problem.start
+    d, h_w = 0 * x, w @ h
+    tx = lead_jax.lead(eta, RING, alpha=alpha, gamma=gamma, seed=3)
+    for step, ours in enumerate(problem.trajectory(tx, 20)[0]):
+        assert_close(ours, x, 1e-9)
+        g = problem.gradient(x)
+        q = numpy_quantize(x - eta * g - eta * d - h, dither(step, 0, x.shape, seed=3))
+        y_hat, y_hat_w = h + q, h_w + w @ q
+        h, h_w = (1 - alpha) * h + alpha * y_hat, (1 - alpha) * h_w + alpha * y_hat_w
+        d = d + gamma / (2 * eta) * (y_hat - y_hat_w)
+        x = x - eta * g - eta * d
+
+
+@settings(max_examples=8)
+@given(st.sampled_from(list(NAMED)), st.integers(2, 21), st.integers(1, 4), st.floats(0.2, 1))
+def test_invariants_hold_at_every_step(name, agents, bits, gamma):
+    problem, graph, eta, alpha = Quadratic(agents), NAMED[name](agents), 0.15, 0.5
+    with jax.enable_x64():
+        tx = lead_jax.lead(eta, graph, compression.quantize(bits), alpha, gamma)
+        xs, states = problem.trajectory(tx, 8)
+    ds, hs, gs = states.rule.d, states.rule.h.rows, problem.gradient(xs)
+    assert_close(ds.sum(axis=1), np.zeros((8, 12)), 1e-11)
+    assert_close(xs[1:].mean(axis=1), (xs - eta * gs)[:-1].mean(axis=1), 1e-12)
+
+    # Lemma 1 is an equality, whatever the compression error is.
+    metric = 2 * np.linalg.pinv(np.eye(agents) - graph.matrix(), 1e-10) - gamma * np.eye(agents)
+    best = problem.gradient(problem.optimum)
+
+    def dual(v):
+        return eta**2 / gamma * np.sum(v * (metric @ v))
+
+    for k in range(7):
+        error = hs[k] + (hs[k + 1] - hs[k]) / alpha - (xs[k] - eta * gs[k] - eta * ds[k])
+        gap, noise, d_gap = xs[k] - problem.optimum, gs[k] - best, ds[k + 1] + best
+        left = np.sum((xs[k + 1] - problem.optimum) ** 2) + dual(d_gap)
+        right = np.sum(gap**2) + dual(ds[k] + best) - dual(ds[k + 1] - ds[k])
+        right += np.sum(eta**2 * (noise**2 - d_gap**2) + 2 * eta * (error * d_gap - gap * noise))
+        assert left == pytest.approx(right, rel=1e-9)
+
+
+class TestWithAndWithoutJit(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_uncompressed_lead_follows_the_nids_recurrence(self):
+        problem, tx = Quadratic(8), lead_jax.lead(0.1, RING, compression.identity())
+        xs, state, update = [problem.start], tx.init(problem.start), self.variant(tx.update)
+        for _ in range(5):
+            updates, state = update(problem.gradient(xs[-1]), state, xs[-1])
+            xs.append(xs[-1] + np.asarray(updates))
+        half = (np.eye(8) + RING.matrix()) / 2
+        for old, x, new in zip(xs, xs[1:], xs[2:], strict=False):
+            assert_close(new, half @ (2 * x - old - 0.1 * problem.a * (x - old)), 1e-5)
+        assert_close(state.rule.d.sum(axis=0), np.zeros(12), 1e-5)
+
+
+def test_dither_is_independent_across_agents_leaves_steps_and_chunks():
+    @dataclasses.dataclass(frozen=True)
+    class Reveal(lead_jax.Rule):
+        def step(self, x, g, state, hyper, mixer):
+            return x + mixer.send(g)[0], state
+
+    # Every entry but a block's first rounds up or down by a fair coin.
+    block = np.append(1, np.full(511, 0.25)).astype(np.float32)
+    grads = [jnp.tile(block, (8, 120))] * 2
+    assert chunks.cuts(8, 512 * 120, 1536).count == 4
+    tx, params = lead_jax.decentralized(Reveal(), RING), jax.tree.map(jnp.zeros_like, grads)
+    first, state = tx.update(grads, tx.init(params), params)
+    coins = np.reshape([first, tx.update(grads, state, params)[0]], (2 * 2 * 8 * 4, 30, 512))
+    coins = coins[..., 1:].reshape(len(coins), -1)
+    correlations = np.corrcoef(coins) - np.eye(len(coins))
+    assert np.abs(correlations).max() < 5 / np.sqrt(coins.shape[1])
+
+
+def test_the_papers_regression_is_solved_as_fast_as_by_nids_while_dgd_stalls(x64):
+    problem = linear_regression()
+    lead, nids, dgd = (
+        lead_jax.run(problem.start(f(0.1, RING)), KEY, 300, optimum=problem.optimum)[1]["distance"]
+        for f in (lead_jax.lead, lead_jax.nids, lead_jax.dgd)
+    )
+    assert lead[-1] < 1e-10
+    assert np.argmax(lead < 1e-10) <= 1.15 * np.argmax(nids < 1e-10)
+    assert dgd[-1] > 0.01
+
+
+def test_float32_does_not_drift():
+    problem = linear_regression(dtype=np.float32)
+    state = problem.start(lead_jax.lead(0.1, RING))
+    assert lead_jax.run(state, KEY, 50_000, optimum=problem.optimum)[1]["distance"][-1] < 1e-5
+
+
+@pytest.mark.parametrize("agents", [1, 2, 3])
+def test_tiny_networks_converge(agents):
+    assert Quadratic(agents).error(lead_jax.lead(0.2, lead_jax.topology.ring(agents)), 200) < 1e-5
+
+
+def test_rounds_mix_faster_and_every_byte_is_counted(x64):
+    problem = Quadratic(8)
+    one, four = (lead_jax.lead(0.3, RING, rounds=rounds, dual_rate=0.8) for rounds in (1, 4))
+    assert problem.error(four, 60) < min(1e-7, problem.error(one, 60) / 100)
+    message = compression.payload_bytes(compression.quantize().encode(KEY, problem.start[0]))
+    after_two = jax.tree.map(lambda leaf: leaf[2], problem.trajectory(four, 3)[1])
+    assert lead_jax.bytes_sent(after_two) == 16 * (12 * 8 + 2 * 4 * message)
+
+
+def test_the_adam_variant_finds_the_optimum(x64):
+    problem = linear_regression()
+    state = problem.start(lead_jax.lead_adam(0.03, RING))
+    assert lead_jax.run(state, KEY, 2000, optimum=problem.optimum)[1]["distance"][-1] < 1e-6
+
+
+def test_a_biased_compressor_draws_a_warning():
+    with pytest.warns(UserWarning, match="biased"):
+        lead_jax.lead(0.1, RING, compression.top_k(0.1))

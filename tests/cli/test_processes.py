@@ -1,0 +1,155 @@
+"""Real processes, on loopback."""
+
+import contextlib
+import json
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+
+from lead_jax import load_model
+from tests.helpers import assert_close
+
+LONG = ["--algorithm", "lead", "--agents", 4, "--batch-size", 4, "--learning-rate", 0.003]
+
+
+@pytest.fixture
+def start():
+    started = []
+
+    def start(*words):
+        command = [sys.executable, "-m", "lead_jax", *map(str, words)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        started.append(subprocess.Popen(command, text=True, **pipes))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def finish(process):
+    """Returns only when the process's children have closed its pipes too."""
+    out, log = process.communicate(timeout=240)
+    return process.returncode, out, log
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert process.poll() is None, finish(process)
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def saved(folder):
+    return sorted((folder / "checkpoints" / "lead").glob("step-*"))
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def test_three_processes_agree_with_one_on_an_irregular_graph_and_unequal_shares(
+    cli, start, tmp_path
+):
+    rng = random.Random(0)
+    rows = [f"{rng.gauss(0, 1)},{rng.gauss(i % 3, 1)},{i % 3}" for i in range(90)]
+    (tmp_path / "table.csv").write_text("\n".join(["a,b,y", *rows]))
+    (tmp_path / "graph.txt").write_text("0 1\n1 2\n2 0\n2 3\n3 4\n4 5\n5 6\n1 7\n7 8\n")
+    flags = ["--data", tmp_path / "table.csv", "--topology", tmp_path / "graph.txt", "--json"]
+    flags += ["--split", "dirichlet:0.5", "--batch-size", 4, "--steps", 50, "--holdout", 9]
+    status, out, log = finish(start("launch", "-n", 3, "run", *flags))
+    assert status == 0, log
+    for found, expected in zip(json.loads(out), json.loads(cli("run", *flags)[1]), strict=True):
+        assert found.pop("evaluation_bytes") > 0
+        assert found == pytest.approx(expected, rel=1e-6, abs=1e-12)
+
+
+def test_sigterm_saves_and_one_process_continues_bit_for_bit(cli, start, tmp_path):
+    flags = [*LONG, "--eval-every", 10**6, "--out", tmp_path / "a"]
+    launcher = start("launch", "-n", 2, "run", *flags, "--steps", 10**8, "--checkpoint-every", 200)
+    wait_for(lambda: saved(tmp_path / "a"), launcher)
+    launcher.terminate()
+    status, _, log = finish(launcher)
+    step = int(saved(tmp_path / "a")[-1].name.removeprefix("step-"))
+    assert (status, f"Stopped lead at step {step}. Saved" in log) == (143, True), log
+    assert cli("run", *flags, "--steps", step + 50, "--resume")[0] == 0
+    assert cli("run", *LONG, "--steps", step + 50, "--out", tmp_path / "b")[0] == 0
+    assert_close(*(load_model(tmp_path / name / "model-lead.npz").params for name in "ab"), 0)
+
+
+def test_different_settings_are_refused_by_name(start):
+    flags = ["run", "--coordinator", free_address(), "--processes", 2, "--process-index"]
+    for process in [start(*flags, 0), start(*flags, 1, "--bits", 3)]:
+        status, _, log = finish(process)
+        assert status != 0
+        assert "bits is 2 here, 3 there" in log
+
+
+@pytest.mark.parametrize("index", [0, 1])
+def test_a_peer_that_never_arrives_ends_the_wait(index, start):
+    flags = ["--coordinator", free_address(), "--processes", 2, "--process-index", index]
+    status, _, log = finish(start("run", *flags, "--timeout", 2))
+    assert (status, "within 2 s" in log) == (1, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_dead_or_frozen_peer_ends_the_other(fate, start, tmp_path):
+    flags = ["run", *LONG, "--steps", 10**8, "--out", tmp_path, "--checkpoint-every", 2000]
+    flags += ["--timeout", 20, "--coordinator", free_address(), "--processes", 2, "--process-index"]
+    survivor, victim = start(*flags, 0), start(*flags, 1)
+    wait_for(lambda: saved(tmp_path), survivor)
+    victim.send_signal(fate)
+    status, _, log = finish(survivor)
+    assert status != 0
+    assert "peer may have died" in log or "heartbeat" in log
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", ["launcher", "child"])
+def test_launch_leaves_no_process_behind(victim, start, tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import os, time, lead_jax\nlead_jax.distributed.initialize()\n"
+        "print(os.getpid(), flush=True)\ntime.sleep(600)\n"
+    )
+    launcher = start("launch", "-n", 2, script)
+    child = next(int(line) for line in launcher.stdout if line.strip().isdigit())
+    os.kill(launcher.pid if victim == "launcher" else child, signal.SIGKILL)
+    assert finish(launcher)[0] != 0
+
+
+@pytest.mark.slow
+def test_twenty_kills_all_resume_to_the_unbroken_result(cli, start, tmp_path):
+    flags = ["run", *LONG, "--steps", 4000, "--checkpoint-every", 100, "--resume", "--out"]
+    assert cli(*flags, tmp_path / "unbroken")[0] == 0
+    expected, rng, mid_save = (
+        (tmp_path / "unbroken" / "curves.csv").read_text(),
+        random.Random(0),
+        0,
+    )
+    for attempt in range(20):
+        folder = tmp_path / str(attempt)
+        partial = folder / "checkpoints" / "lead" / "partial"
+        process = start(*flags, folder)
+        wait_for(partial.exists, process)
+        time.sleep(rng.uniform(0, 0.6))
+        if attempt % 2:
+            with contextlib.suppress(AssertionError):  # It may have finished.
+                wait_for(partial.exists, process)
+        process.kill()
+        finish(process)
+        mid_save += partial.exists()
+        assert cli(*flags, folder)[0] == 0
+        assert (folder / "curves.csv").read_text() == expected
+    assert mid_save >= 3

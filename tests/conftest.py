@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 8)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=12, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _float32_by_default():
+    """The command line changes the setting for the whole process."""
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture
+def x64(_float32_by_default):
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def data_folder():
+    if not os.environ.get("LEAD_JAX_DATA"):
+        pytest.skip("Set LEAD_JAX_DATA to a folder that holds mnist/.")
+    return Path(os.environ["LEAD_JAX_DATA"])
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process. Gives its status, output and error output."""
+    from lead_jax.cli import main
+
+    def call(*words):
+        status = main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return call

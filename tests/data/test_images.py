@@ -1,0 +1,131 @@
+import gzip
+import json
+import socket
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from lead_jax.data import _tfds
+from lead_jax.data._load import load
+from lead_jax.data._table import Columns
+
+LABELS = np.arange(16, dtype=np.uint8) % 2
+IMAGES = np.random.default_rng(0).integers(0, 99, (16, 32, 32, 3), np.uint8)
+IMAGES += 150 * LABELS[:, None, None, None]
+
+
+def write_idx(folder, suffix=""):
+    for part in ("train", "t10k"):
+        for name, array in (("images-idx3", IMAGES[..., 0]), ("labels-idx1", LABELS)):
+            header = bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes()
+            pack = gzip.compress if suffix else bytes
+            (folder / f"{part}-{name}-ubyte{suffix}").write_bytes(pack(header + array.tobytes()))
+
+
+@pytest.mark.parametrize("suffix", ["", ".gz"])
+def test_idx_files_and_their_faults(suffix, tmp_path):
+    write_idx(tmp_path, suffix)
+    np.testing.assert_array_equal(load(str(tmp_path), Columns()).features, IMAGES[..., :1])
+    path = tmp_path / f"train-images-idx3-ubyte{suffix}"
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(ValueError, match=r"train-images.* truncated"):
+        load(str(tmp_path), Columns())
+    path.unlink()
+    with pytest.raises(FileNotFoundError, match="lacks train-images"):
+        load(str(tmp_path), Columns())
+
+
+def test_cifar_batches_hold_a_label_and_then_colour_planes(tmp_path):
+    planes = (
+        bytes([y]) + b"".join(x[..., c].tobytes() for c in range(3))
+        for x, y in zip(IMAGES, LABELS, strict=True)
+    )
+    (tmp_path / "data_batch_1.bin").write_bytes(b"".join(planes))
+    dataset = load(str(tmp_path), Columns())
+    np.testing.assert_array_equal(dataset.features, IMAGES)
+    np.testing.assert_array_equal(dataset.labels, LABELS)
+
+
+def test_a_folder_of_images_by_class(tmp_path):
+    for index in range(4):
+        (folder := tmp_path / "train" / ["cat", "dog"][index // 2]).mkdir(
+            exist_ok=True, parents=True
+        )
+        Image.fromarray(IMAGES[index]).save(folder / f"{index}.PNG")
+    (folder / ".DS_Store").write_text("litter")
+    dataset = load(str(tmp_path), Columns())
+    np.testing.assert_array_equal(dataset.features, IMAGES[:4])
+    assert dataset.labels.tolist() == ["cat", "cat", "dog", "dog"]
+    (folder / "3.PNG").write_bytes((folder / "3.PNG").read_bytes()[:99])
+    with pytest.raises(ValueError, match=r"3\.PNG"):
+        load(str(tmp_path), Columns())
+
+
+def test_tfds_reads_a_locally_prepared_data_set(tmp_path, monkeypatch):
+    tfds = pytest.importorskip("tensorflow_datasets")
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path))
+    monkeypatch.setattr(tfds.core.utils.gcs_utils, "_is_gcs_disabled", True)
+    features = {
+        "image": tfds.features.Image(shape=(32, 32, 3)),
+        "label": tfds.features.ClassLabel(num_classes=2),
+    }
+    rows = [(i, {"image": IMAGES[i], "label": int(LABELS[i])}) for i in range(16)]
+    tfds.dataset_builders.store_as_tfds_dataset(
+        "patches",
+        "1.0.0",
+        tfds.features.FeaturesDict(features),
+        {"train": rows, "test": rows[:4]},
+        data_dir=tmp_path,
+        file_format="array_record",
+        disable_shuffling=True,
+    )
+    dataset = load("tfds:patches", Columns())
+    np.testing.assert_array_equal(dataset.features, IMAGES)
+    np.testing.assert_array_equal(dataset.test[1], LABELS[:4])
+    with pytest.raises(ValueError, match="TFDS_DATA_DIR"):
+        load("tfds:no_such_data_set", Columns())
+
+
+def test_an_unreachable_download_fails_at_once():
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(OSError, match="cannot be reached"):
+            _tfds._require_reachable(f"http://127.0.0.1:{closed.getsockname()[1]}/data")
+
+
+def test_a_missing_extra_names_its_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tensorflow_datasets", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[tfds\]"'):
+        load("tfds:anything", Columns())
+
+
+def test_the_cnn_learns_from_grey_idx_files_and_its_saved_model_predicts(cli, tmp_path):
+    from lead_jax import load_model
+
+    write_idx(tmp_path)
+    command = ["run", "--problem", "cnn", "--data", tmp_path, "--agents", 2, "--steps", 40]
+    _, out, log = cli(*command, "--rounds", 1, "--json", "--out", tmp_path / "out")
+    assert json.loads(out)[0]["test_accuracy"] == 1
+    assert "--momentum 0.9" in log
+    model = load_model(tmp_path / "out" / "model-lead.npz")
+    np.testing.assert_array_equal(model.predict(IMAGES[..., 0]), LABELS)
+
+
+def test_the_networks_have_their_stated_sizes_and_a_true_convolution():
+    import jax
+
+    from lead_jax.problems import networks
+
+    def megabytes(name):
+        shapes = jax.eval_shape(networks.network(name, 10).init, jax.random.key(0), IMAGES[:1])
+        return sum(4 * leaf.size for leaf in jax.tree.leaves(shapes)) / 1e6
+
+    assert [round(megabytes(name)) for name in ("alexnet", "alexnet-240mb")] == [10, 244]
+    x, kernel = IMAGES[:2, :7] / np.float32(255), np.random.default_rng(0).random((3, 3, 3, 5), "f")
+    layout = ("NHWC", "HWIO", "NHWC")
+    expected = jax.lax.conv_general_dilated(x, kernel, (2, 2), "SAME", dimension_numbers=layout)
+    np.testing.assert_allclose(
+        networks._small_convolution(x, kernel, (2, 2), "SAME"), expected, 1e-5
+    )

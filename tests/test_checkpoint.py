@@ -1,0 +1,110 @@
+import dataclasses
+import errno
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import lead_jax
+from lead_jax import _files, checkpoint
+from tests.helpers import KEY, RING, Quadratic, assert_close, mesh_of
+
+PROBLEM, LEAD = Quadratic(8), lead_jax.lead(0.1, RING)
+STORED = Path(__file__).parent / "stored" / "version-1"
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def two_saved(tmp_path):
+    state = PROBLEM.state(LEAD)
+    for _ in range(3):
+        state, history = lead_jax.run(state, KEY, 5)
+        checkpoint.save(tmp_path, state, history)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "step-0000000010",
+        "step-0000000015",
+    ]
+    return state
+
+
+@pytest.mark.parametrize(("before", "after"), [(0, 4), (2, 8), (8, 0)])
+def test_resuming_on_other_devices_continues_bit_for_bit(before, after, tmp_path):
+    tx = lead_jax.chain(optax.ema(0.5), lead_jax.unreliable(LEAD, 0.1) if before == 2 else LEAD)
+
+    def start(devices):
+        return PROBLEM.state(
+            tx, batch_size=1, svrg=True, mesh=mesh_of(devices) if devices else None
+        )
+
+    halfway = lead_jax.run(start(before), KEY, 10)[0]
+    checkpoint.save(tmp_path, halfway)
+    resumed = lead_jax.run(checkpoint.restore(tmp_path, start(after))[0], KEY, 10)[0]
+    unbroken = lead_jax.run(halfway, KEY, 10)[0]
+    assert_close(resumed.params, unbroken.params, 0)
+    assert resumed.bytes_sent == unbroken.bytes_sent
+
+
+@pytest.mark.parametrize("damage", ["record", "arrays", "bits"])
+def test_a_damaged_checkpoint_falls_back(damage, two_saved, tmp_path):
+    newest = tmp_path / "step-0000000015"
+    if damage == "record":
+        (newest / "checkpoint.json").write_text("{")
+    else:  # Missing arrays, or readable ones with the wrong values.
+        shutil.rmtree(newest / "arrays")
+        if damage == "bits":
+            shutil.copytree(tmp_path / "step-0000000010" / "arrays", newest / "arrays")
+    with pytest.warns(UserWarning, match="damaged"):
+        state, history = checkpoint.restore(tmp_path, PROBLEM.state(LEAD))
+    assert state.step[0] == history["step"][-1] == 10
+    checkpoint.save(tmp_path, state)
+
+
+def test_other_settings_and_newer_formats_are_refused_untouched(two_saved, tmp_path):
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=r"gamma is 0\.5 here, 1\.0 there"):
+        checkpoint.restore(tmp_path, PROBLEM.state(lead_jax.lead(0.1, RING, gamma=0.5)))
+    with pytest.raises(ValueError, match="later than step 0"):
+        checkpoint.save(tmp_path, PROBLEM.state(LEAD))
+    assert contents(tmp_path) == before
+    (tmp_path / "step-0000000015" / "checkpoint.json").write_text(json.dumps({"format_version": 2}))
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match="Upgrade"):
+        checkpoint.restore(tmp_path, PROBLEM.state(LEAD))
+    assert contents(tmp_path) == before
+
+
+def test_neither_a_nan_nor_a_full_disk_costs_a_checkpoint(two_saved, tmp_path, monkeypatch):
+    before, later = contents(tmp_path), lead_jax.run(two_saved, KEY, 1)[0]
+    with pytest.raises(FloatingPointError, match="step 16"):
+        checkpoint.save(
+            tmp_path, dataclasses.replace(later, params=later.params.at[3].set(jnp.nan))
+        )
+
+    def full(path):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(_files, "flush", full)
+    with pytest.raises(OSError, match="No space left"):
+        checkpoint.save(tmp_path, later)
+    assert contents(tmp_path) == before
+
+
+def test_results_stored_in_version_1_still_open(cli, tmp_path):
+    """The folder came from the command below, with --steps 10. Never regenerate it."""
+    command = ["run", "--data", STORED / "table.csv", "--agents", 3, "--algorithm", "lead"]
+    command += ["--steps", 20, "--json"]
+    shutil.copytree(STORED / "out", tmp_path / "out")
+    status, resumed, log = cli(*command, "--out", tmp_path / "out", "--resume")
+    assert (status, "resuming at step 10" in log) == (0, True)
+    assert json.loads(resumed)[0] == pytest.approx(json.loads(cli(*command)[1])[0])
+    model = lead_jax.load_model(STORED / "out" / "model-lead.npz")
+    assert model.predict(np.array([[-2.0, 0], [2, 0]])).tolist() == ["no", "yes"]
+    assert jax.tree.map(np.shape, model.params) == {"bias": (), "weights": (2,)}

@@ -1,4 +1,4 @@
-"""Rounds and bytes to 1e-8 on the linear regression, for every method: python -m experiments.methods"""
+"""Each method's rounds and bytes to 1e-8 on the linear regression: python -m experiments.methods"""
 
 import functools
 

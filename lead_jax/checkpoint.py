@@ -4,6 +4,7 @@ docs/formats.md describes the format. With several processes, all must make each
 folder must be on a file system that they share.
 """
 
+import contextlib
 import hashlib
 import json
 import os
@@ -167,10 +168,8 @@ def _content(path: Path, fingerprint: dict[str, Any]) -> dict[str, Any]:
 
 
 def _refuse_to_follow(newest: Path, step: int, fingerprint: dict[str, Any]) -> None:
-    try:
+    with contextlib.suppress(_Damaged):
         _content(newest, fingerprint)
-    except _Damaged:
-        pass
     if int(newest.name.removeprefix("step-")) > step:
         raise ValueError(f"{newest} is later than step {step}. Restore it, or use another folder.")
 

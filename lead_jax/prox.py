@@ -16,7 +16,7 @@ Prox = Callable[[Any, jax.Array], Any]
 
 
 def l1(strength: float, mask: Any = True) -> Prox:
-    """For the penalty strength · ‖x‖₁. `mask`, a tree of booleans, can spare leaves such as a bias."""
+    """For the penalty strength · ‖x‖₁. `mask`, a tree of booleans, can spare some leaves."""
     return elastic_net(strength, 0.0, mask)
 
 

@@ -51,7 +51,7 @@ class SavedModel:
 
 def save_model(path: Path, params: Any, description: dict[str, Any]) -> None:
     arrays = {
-        "/".join(["params", *(jax.tree_util.keystr([key], simple=True) for key in keys)]): leaf
+        "/".join(["params", *(jax.tree_util.keystr((key,), simple=True) for key in keys)]): leaf
         for keys, leaf in jax.tree.leaves_with_path(params)
     }
     with _files.replacing(path) as partial, partial.open("wb") as file:

@@ -94,7 +94,7 @@ def test_odd_leaves_under_strict_promotion():
 def test_the_accelerator_path_gives_what_the_chunks_do(size, monkeypatch):
     x = jax.random.normal(KEY, (8, size))
     chunked = LEAD.update(x**2, LEAD.init(x), x)
-    assert chunks.cuts(8, size, 1536).count
+    assert chunks.cuts(8, size, 1536).number
     monkeypatch.setattr(chunks, "targets_cpu", lambda: False)
     jax.clear_caches()
     assert_close(LEAD.update(x**2, LEAD.init(x), x), chunked, 1e-5)

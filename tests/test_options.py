@@ -74,7 +74,7 @@ def test_prox_reaches_the_closed_forms(method):
         (lead_jax.prox.elastic_net(2, 0.5), np.maximum(pull - 2, 0) / (curvature + 0.5)),
         (lead_jax.prox.box(0.8, 1.1), problem.optimum.clip(0.8, 1.1)),
     ]
-    for prox, problem.optimum in optima:  # noqa: B020
+    for prox, problem.optimum in optima:
         assert problem.error(lead_jax.proximal(method(0.1, RING), prox), 600) < 1e-9
 
 

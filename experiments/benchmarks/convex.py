@@ -124,7 +124,8 @@ def mnist(folder: str) -> None:
         "NumPy, LEAD": in_numpy,
     }
     models = [lead_jax.mean_model(run()) for run in contenders.values()]
-    np.testing.assert_allclose(*(problem.loss_fn(m, (images, labels)) for m in models), rtol=0.01)
+    first, second = (problem.loss_fn(model, (images, labels)) for model in models)
+    np.testing.assert_allclose(first, second, rtol=0.01)
     batch, w = jax.numpy.ones((8, 512, 784)), jax.numpy.ones((8, 784, 10))
     products = jax.jit(
         lambda w, x: jax.lax.fori_loop(0, 1000, lambda _, w: x.mT @ (x @ w) / (512 * 784), w)

@@ -11,7 +11,7 @@ from experiments.benchmarks.update import AGENTS, ETA, RING, SIZE
 
 
 def temporaries(function: Any, *args: Any) -> float:
-    compiled = jax.jit(function, donate_argnums=0).lower(*args).compile()
+    compiled: Any = jax.jit(function, donate_argnums=0).lower(*args).compile()
     return compiled.memory_analysis().temp_size_in_bytes / (AGENTS * SIZE * 4)
 
 

@@ -37,7 +37,7 @@ def peak_bytes(graph: Any, agents: int) -> int:
     state = start(graph, agents)
     host = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    compiled = jax.jit(lead_jax.lead_step).lower(state, jax.random.key(0)).compile()
+    compiled: Any = jax.jit(lead_jax.lead_step).lower(state, jax.random.key(0)).compile()
     return host + payload_bytes(state) + compiled.memory_analysis().temp_size_in_bytes
 
 
@@ -50,6 +50,4 @@ def main() -> None:
         steps = {f"{n:,} agents": functools.partial(run, start(graph, n)) for n in sizes}
         compare(f"{name}: a compiled step", steps, 5, per=20)
         small, large = (peak_bytes(graph, n) for n in sizes)
-        print(
-            f"memory: {small / 2**20:.0f} MiB and {large / 2**20:.0f} MiB, ratio {large / small:.1f}"
-        )
+        print(f"memory: {small / 2**20:.0f} and {large / 2**20:.0f} MiB, ratio {large / small:.1f}")

@@ -21,5 +21,6 @@ def on_devices(devices: int) -> Contender:
 def main() -> None:
     jax.config.update("jax_num_cpu_devices", 2)
     contenders = {"stacked": ours([(SIZE,)]), "2 devices, 4 agents each": on_devices(2)}
-    np.testing.assert_allclose(*(run()[0][0] for run in contenders.values()), atol=1e-6)
+    stacked, sharded = (run()[0][0] for run in contenders.values())
+    np.testing.assert_allclose(sharded, stacked, atol=1e-6)
     compare("The update, 8 agents × 4M float32, 2 bits", contenders)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 import lead_jax
@@ -49,8 +49,10 @@ def prepare(mnist: str, path: Path) -> None:
 def trainer(arrays: Any, tx: Any, mesh: Mesh | None) -> tuple[Callable, Callable, Callable]:
     params, data = [arrays["w0"], arrays["w1"]], (arrays["x"], arrays["y"])
     held = [lead_jax.init_state(loss_fn, params, data, tx, batch_size=protocol.BATCH, mesh=mesh)]
-    key, mixed = np.zeros(2, np.uint32), (arrays["mixed_x"], arrays["mixed_y"])
-    advance = jax.jit(lambda state: lead_jax.lead_step(state, key)[0], donate_argnums=0)
+    mixed = (arrays["mixed_x"], arrays["mixed_y"])
+    advance = jax.jit(
+        lambda state: lead_jax.lead_step(state, jax.random.key(0))[0], donate_argnums=0
+    )
     advance = advance.lower(held[0]).compile()  # type: ignore[assignment]
     mean_loss = jax.jit(lambda params, batch: jax.vmap(loss_fn, (0, None))(params, batch).mean())
 
@@ -88,7 +90,8 @@ def plain_all_reduce(arrays: Any, mesh: Mesh, host: int) -> tuple[Callable, Call
         held[0], steps[0] = jax.block_until_ready(compiled(held[0], draw())), steps[0] + 1
 
     def synchronized_loss() -> float:
-        return float(loss(held[0], mixed)) + 0 * float(jnp.sum(draw()[1]))
+        multihost_utils.sync_global_devices("loss")
+        return float(loss(held[0], mixed))
 
     return step, synchronized_loss, lambda: steps[0] * share
 

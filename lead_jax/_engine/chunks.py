@@ -16,9 +16,9 @@ _CHUNK_ELEMENTS = 120_000
 
 
 class Cuts(NamedTuple):
-    """`count` chunks of `width` columns, then a tail of whatever is left."""
+    """`number` chunks of `width` columns, then a tail of whatever is left."""
 
-    count: int
+    number: int
     width: int
 
 
@@ -55,8 +55,8 @@ def materialize(compute: Callable[[], Any]) -> Any:
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
 
     def evaluate() -> Any:
-        return jax.tree.structure(shapes).unflatten(
-            jax.core.eval_jaxpr(traced.jaxpr, traced.consts)
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, traced.consts)
         )
 
     def blank() -> Any:
@@ -73,7 +73,7 @@ def over_columns(
     where: Cuts,
 ) -> tuple[Any, Pieces]:
     """Apply `kernel(start, written, read, extra) -> (written, result)` to each piece, in place."""
-    if not where.count:
+    if not where.number:
         written, result = kernel(0, written, read, extras.tail)
         return written, Pieces(tail=result)
 
@@ -98,9 +98,9 @@ def over_columns(
     written, results = jax.lax.scan(
         lambda buffers, turn: piece(buffers, turn[0], where.width, turn[1]),
         written,
-        (jnp.arange(where.count, dtype=jnp.int32) * where.width, swap(extras.chunks)),
+        (jnp.arange(where.number, dtype=jnp.int32) * where.width, swap(extras.chunks)),
     )
-    done, tail = where.count * where.width, None
+    done, tail = where.number * where.width, None
     if left := jax.tree.leaves((written, read))[0].shape[1] - done:
         written, tail = piece(written, done, left, extras.tail)
     return written, Pieces(swap(results), tail)

@@ -91,7 +91,7 @@ class Links:
         arrays, tree = jax.tree.flatten(payloads)
         if not self.plan.rounds or not sum(array.size for array in arrays):
             halo = self.plan.held.shape[1] - self.plan.block
-            return tree.unflatten(jnp.concatenate([a, a[:1].repeat(halo, 0)]) for a in arrays)
+            return jax.tree.map(lambda a: jnp.concatenate([a, a[:1].repeat(halo, 0)]), payloads)
         as_bytes = len({array.dtype for array in arrays}) > 1
         pieces = [_flat(_to_bytes(array) if as_bytes else array) for array in arrays]
         buffer = jnp.concatenate(pieces, axis=1)
@@ -101,7 +101,7 @@ class Links:
         ]
         ends = np.cumsum([piece.shape[1] for piece in pieces])[:-1]
         pieces = jnp.split(jnp.concatenate([buffer, *received]), ends, axis=1)
-        return tree.unflatten(map(_restore, pieces, arrays))
+        return jax.tree.unflatten(tree, map(_restore, pieces, arrays))
 
 
 def all_reduce_mean(values: jax.Array, agents: int, axis_name: Any) -> jax.Array:

@@ -7,7 +7,7 @@ is an agent or, where links can fail, one end of a link. Every table has the dev
 import collections
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,10 +24,10 @@ class Round(NamedTuple):
 class Terms(NamedTuple):
     """Terms weight · (ŷ[row] - ŷ[source]) of the mixing sum. Padding has weight 0."""
 
-    row: np.ndarray
-    source: np.ndarray
-    weight: np.ndarray
-    peer: np.ndarray  # The agent at the far end.
+    row: Any
+    source: Any
+    weight: Any
+    peer: Any  # The agent at the far end.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -52,7 +52,7 @@ def init(method: Method, seed: Any, params: Any, to_replicate: bool = False) -> 
         residual={
             str(i): jnp.zeros_like(x) for i, x in enumerate(rows) if x.dtype != leaves[i].dtype
         },
-        rule=jax.tree.map(lambda *fields: tree.unflatten(fields), *states),
+        rule=jax.tree.map(lambda *fields: jax.tree.unflatten(tree, fields), *states),
     )
 
 
@@ -130,12 +130,12 @@ def _advance(
     state = state._replace(
         sent=network.count(sent, size),
         residual={name: residuals[int(name)] for name in state.residual},
-        rule=jax.tree.map(lambda *fields: tree.unflatten(fields), *leaf_states),
+        rule=jax.tree.map(lambda *fields: jax.tree.unflatten(tree, fields), *leaf_states),
     )
     error = jnp.zeros_like(state.step, working_dtype(xs[0]))
     error = sum((part.astype(error.dtype) for part in errors), start=error)
     shaped = (result.reshape(leaf.shape) for result, leaf in zip(results, leaves, strict=True))
-    return tree.unflatten(shaped), state, error
+    return jax.tree.unflatten(tree, shaped), state, error
 
 
 def _step_leaf(
@@ -165,7 +165,7 @@ def _split_state(method: Method, network: Network, state: OptState, xs: list) ->
             "The optimizer's state does not fit these parameters. Make it with this optimizer's"
             " init, from parameters of the same shapes, under the same pmap or shard_map."
         )
-    return tuple(structure.unflatten(arrays[i :: len(xs)]) for i in range(len(xs)))
+    return tuple(jax.tree.unflatten(structure, arrays[i :: len(xs)]) for i in range(len(xs)))
 
 
 def _all_reduce(method: Method, gs: list, sent: jax.Array) -> tuple[list, jax.Array]:
@@ -174,7 +174,7 @@ def _all_reduce(method: Method, gs: list, sent: jax.Array) -> tuple[list, jax.Ar
         means = [links.all_reduce_mean(g, agents, None) for g in gs]
     else:
         joined = links.all_reduce_mean(jnp.concatenate(gs, axis=1), agents, method.axis_name)
-        means = jax.lax.split(joined, [g.shape[1] for g in gs])
+        means = list(jax.lax.split(joined, [g.shape[1] for g in gs]))
     # Each agent sends its n - 1 foreign shards out for summing, and its own sum to n - 1 others.
     size = 2 * (agents - 1) * sum(g.shape[1] * g.dtype.itemsize for g in gs) // agents
     gs = [jnp.zeros_like(g) + m[None].astype(g.dtype) for m, g in zip(means, gs, strict=True)]
@@ -194,7 +194,7 @@ def check_params(params: Any) -> None:
 
 
 def check_grads(grads: Any, params: Any) -> None:
-    if jax.tree.structure(grads) != jax.tree.structure(params):
+    if len({jax.tree.structure(tree) for tree in (grads, params)}) > 1:
         names = [{leaf_name(p) for p, _ in jax.tree.leaves_with_path(t)} for t in (grads, params)]
         where = ", ".join(sorted(names[0] ^ names[1])[:4]) or "the types of their containers"
         raise ValueError(

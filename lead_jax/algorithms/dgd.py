@@ -33,7 +33,8 @@ def dgd(
 
         X⁺ = WX - ηG
 
-    Where the agents' data differ, it stalls at a distance of order η. The arguments are those of `lead`.
+    Where the agents' data differ, it stalls at a distance of order η.
+    The arguments are those of `lead`.
     """
     return decentralized(
         Dgd(),

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from lead_jax import _checks, distributed
 from lead_jax.cli.job import Job
 from lead_jax.data import Shares
+from lead_jax.simulation.state import hosted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,8 +31,9 @@ def connect(args: argparse.Namespace) -> Mesh | None:
             jax.config.update("jax_num_cpu_devices", args.devices)
     cluster = (args.coordinator, args.processes, args.process_index)
     if cluster != (None, None, None) or distributed.LAUNCH_VARIABLE in os.environ:
-        cluster = (None, None, None) if args.coordinator == "auto" else cluster
-        return distributed.initialize(*cluster, timeout=args.timeout)
+        if args.coordinator == "auto":
+            return distributed.initialize(timeout=args.timeout)
+        return distributed.initialize(*cluster, args.timeout)
     if args.devices is None:
         return None
     if args.devices > jax.device_count():
@@ -44,8 +46,7 @@ def keep_own_shares(job: Job, mesh: Mesh | None) -> Job:
     shares = job.problem.shares
     if mesh is None or jax.process_count() == 1 or len(shares.counts) % mesh.size:
         return job
-    hosts = np.repeat([d.process_index for d in mesh.devices], len(shares.counts) // mesh.size)
-    own = {int(a): shares.load(int(a)) for a in np.flatnonzero(hosts == jax.process_index())}
+    own = {i: shares.load(i) for _, agents in hosted(mesh, len(shares.counts)) for i in agents}
     shares = Shares(shares.counts, own.__getitem__)
     return dataclasses.replace(
         job, problem=dataclasses.replace(job.problem, shares=shares, smoothness=None)

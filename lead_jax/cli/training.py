@@ -50,8 +50,8 @@ def train(
         step = current_step(state)
         bar.set_postfix_str(f"loss {history['loss'][-1]:.4g}", refresh=False)
         bar.update(step - bar.n)
-        overdue = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
-        caught, overdue = _in_any_process(max(signals, default=0), overdue)
+        late = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
+        caught, overdue = _in_any_process(max(signals, default=0), late)
         due = step % checkpoint_every == 0 if checkpoint_every else overdue
         if folder and (due or caught or step == job.steps):
             checkpoint.save(folder, state, _joined(earlier, history), job.settings)

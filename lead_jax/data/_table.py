@@ -65,11 +65,10 @@ def read_table(path: Path, choices: Columns) -> Dataset:
         if None in numbers:
             column = features[numbers.index(None)]
             raise _bad_cell(place(line, column), cells[column], mark)
-        for column in (target, agent):
-            if column is not None and fold(cells[column]) in (
-                _MISSING if column == target else [""]
-            ):
-                raise _bad_cell(place(line, column), cells[column], mark)
+        if fold(cells[target]) in _MISSING:
+            raise _bad_cell(place(line, target), "", mark)
+        if agent is not None and not fold(cells[agent]):  # A site may well be called NA.
+            raise _bad_cell(place(line, agent), "", mark)
         values.extend(numbers)
         lines.append(line)
         labels.append(_tidy(cells[target]))

@@ -25,7 +25,7 @@ def describe(state: State) -> dict[str, Any]:
     if state.step.ndim != 1:
         raise ValueError("A state laid out for pmap cannot be checkpointed. Use mesh= instead.")
     shapes = _named(state.params, "params")
-    described = {
+    described: dict[str, Any] = {
         "model": {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in shapes.items()},
         "batch size": setup.batch_size,
         "examples": setup.examples,
@@ -64,14 +64,14 @@ def exported_shapes(like: State) -> dict[str, jax.ShapeDtypeStruct]:
 def rebuild(like: State, arrays: dict[str, jax.Array]) -> State:
     bare = without_data(like)
     leaves = [arrays.get(name, leaf) for name, leaf in _arrays(bare).items()]
-    state = jax.tree.structure(bare).unflatten(leaves)
+    state = jax.tree.unflatten(jax.tree.structure(bare), leaves)
     if state._setup.mesh is not None:
         state = dataclasses.replace(state, opt_state=_convert(_add_replicas, _only_opt(state)))
     return dataclasses.replace(state, _data=like._data)
 
 
 def inspect(arrays: dict[str, jax.Array]) -> tuple[dict[str, int], bool]:
-    """Each array's checksum, which is the same however it is sharded, and whether all are finite."""
+    """Each array's checksum, the same however it is sharded, and whether all are finite."""
     results = jax.device_get(_inspect(arrays))
     return {name: int(pair[0]) for name, pair in results.items()}, all(
         pair[1] for pair in results.values()

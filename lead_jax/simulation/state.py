@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,7 +21,7 @@ from lead_jax.optimizer import Optimizer, build, bytes_sent
 
 class Data(NamedTuple):
     examples: Any  # (agents, the largest share, ...). Smaller shares repeat their examples.
-    counts: jax.Array
+    counts: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -183,8 +182,7 @@ def place(setup: Setup, shares: Shares) -> Data:
         return jax.device_put(block(range(setup.agents)))
     sharding = NamedSharding(setup.mesh, PartitionSpec(setup.axis_name))
     blocks = [
-        jax.device_put(block(range(setup.agents)[index[0]]), device)
-        for device, index in sharding.addressable_devices_indices_map((setup.agents,)).items()
+        jax.device_put(block(agents), device) for device, agents in hosted(setup.mesh, setup.agents)
     ]
     return jax.tree.map(
         lambda *parts: jax.make_array_from_single_device_arrays(
@@ -192,6 +190,16 @@ def place(setup: Setup, shares: Shares) -> Data:
         ),
         *blocks,
     )
+
+
+def hosted(mesh: Mesh, agents: int) -> list[tuple[Any, range]]:
+    """This process's devices, each with its agents."""
+    block = agents // mesh.size
+    return [
+        (device, range(index * block, (index + 1) * block))
+        for index, device in enumerate(mesh.devices)
+        if device.process_index == jax.process_index()
+    ]
 
 
 def specs(setup: Setup, tree: Any) -> Any:
@@ -218,9 +226,10 @@ def _start(setup: Setup, shares: Shares, params: Any, model_state: Any) -> State
 
 
 def _require_memory(setup: Setup, shares: Shares, block: State) -> None:
-    devices = [None] if setup.mesh is None else list(setup.mesh.devices.flat)
-    local = [i for i, d in enumerate(devices) if not d or d.process_index == jax.process_index()]
-    first = local[0] * len(block.step)
+    local = [range(setup.agents)]
+    if setup.mesh is not None:
+        local = [agents for _, agents in hosted(setup.mesh, setup.agents)]
+    first = local[0][0]
     example = payload_bytes(jax.tree.map(np.asarray, shares.load(first))) / shares.counts[first]
     data = example * max(shares.counts) * len(block.step)
     needed = (payload_bytes(block) + payload_bytes(block.params) + data) * len(local)
@@ -258,7 +267,3 @@ def _pmap_mesh(data: Any, mesh: Mesh | None) -> Mesh:
             f" {jax.device_count()} devices. Pass a mesh alone to put several agents on a device."
         )
     return Mesh(np.array(jax.devices()[:agents]), ("agents",))
-
-
-def parameter_count(params: Any) -> int:
-    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(params))

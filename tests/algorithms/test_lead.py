@@ -81,7 +81,7 @@ def test_dither_is_independent_across_agents_leaves_steps_and_chunks():
     # Every entry but a block's first rounds up or down by a fair coin.
     block = np.append(1, np.full(511, 0.25)).astype(np.float32)
     grads = [jnp.tile(block, (8, 120))] * 2
-    assert chunks.cuts(8, 512 * 120, 1536).count == 4
+    assert chunks.cuts(8, 512 * 120, 1536).number == 4
     tx, params = lead_jax.decentralized(Reveal(), RING), jax.tree.map(jnp.zeros_like, grads)
     first, state = tx.update(grads, tx.init(params), params)
     coins = np.reshape([first, tx.update(grads, state, params)[0]], (2 * 2 * 8 * 4, 30, 512))

@@ -22,7 +22,13 @@ AGENTS = PartitionSpec("agents")
 
 def tree_for(agents, size=700):
     rng = np.random.default_rng(0)
-    shapes = {"w": (agents, size), "b": (agents, 2, 3), "scalar": (agents,), "none": (agents, 0)}
+    shapes = {
+        "w": (agents, size),
+        "b": (agents, 2, 3),
+        "c": (agents, 6),
+        "scalar": (agents,),
+        "none": (agents, 0),
+    }
     return {name: rng.normal(size=shape) for name, shape in shapes.items()}
 
 

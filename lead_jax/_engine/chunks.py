@@ -89,7 +89,9 @@ def over_columns(
             )
 
         # Unless all reads finish before any write, XLA copies the whole arrays in each turn.
-        new, result = materialize(lambda: kernel(start, *jax.tree.map(cut, (buffers, read)), extra))
+        new, result = materialize(
+            lambda: kernel(start, jax.tree.map(cut, buffers), jax.tree.map(cut, read), extra)
+        )
         return jax.tree.map(paste, buffers, new), result
 
     def swap(tree: Any) -> Any:

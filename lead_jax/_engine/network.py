@@ -5,7 +5,9 @@ is run up to its next message on every leaf, the payloads are exchanged together
 again with them in hand.
 """
 
+import collections
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -30,6 +32,11 @@ class Task(NamedTuple):
     read: Any
 
 
+Group = tuple[list[int], Task]  # Several leaves' arrays are stacked on axis 1.
+
+_STACK_ELEMENTS_UP_TO = 32_768
+
+
 class _Outgoing(Exception):
     """Stops the tracing of a rule at the first message that has not been exchanged yet."""
 
@@ -52,7 +59,7 @@ class Network:
             self._reference_links = Links(plan(method.topology, devices, True), axis_name, alive)
         self._remote = axis_name is not None
 
-    def mixer(self, carry: Carrier | None, leaf: int = 0, start: Any = 0) -> Mixer:
+    def mixer(self, carry: Carrier | None, leaf: Any = 0, start: Any = 0) -> Mixer:
         method, words = self._method, _hashing.derive(self._words, leaf)
         links = self._links, self._reference_links
         return Mixer(method.local_steps, method.compressor, *links, carry, words, start)
@@ -86,31 +93,54 @@ class Network:
 
     def run(self, tasks: Sequence[Task], talk: bool) -> tuple[list[Any], int, list[jax.Array]]:
         """Returns each task's result, the bytes on each link, and squared compression errors."""
-        surveys: dict[Any, list[tuple[Links, int]]] = {}
-        size = 0
-        for task in tasks if talk else ():
-            kind = tuple((a.shape, a.dtype) for a in jax.tree.leaves((task.written, task.read)))
-            if kind not in surveys:
-                surveys[kind] = self.survey(functools.partial(task.run, task.written, task.read))[0]
-            size += sum(message_size for _, message_size in surveys[kind])
+        groups = self._group(tasks)
+        surveys = [
+            self.survey(functools.partial(task.run, task.written, task.read))[0] if talk else []
+            for task in (tasks[leaves[0]] for leaves, _ in groups)
+        ]
+        size = sum(
+            len(leaves) * message_size
+            for (leaves, _), survey in zip(groups, surveys, strict=True)
+            for _, message_size in survey
+        )
 
-        inboxes = [Pieces((), ()) for _ in tasks]
-        for links, _ in next(iter(surveys.values()), []) if self._remote else []:
-            arrived = links.exchange(
-                [self._collect(i, task, inboxes[i]) for i, task in enumerate(tasks)]
-            )
+        inboxes = [Pieces((), ()) for _ in groups]
+        for links, _ in surveys[0] if self._remote else []:
+            arrived = links.exchange(list(map(_each_leaf(self._collect), groups, inboxes)))
             inboxes = [
                 Pieces((*inbox.chunks, new.chunks), (*inbox.tail, new.tail))
                 for inbox, new in zip(inboxes, arrived, strict=True)
             ]
-        done = [self._finish(i, task, inboxes[i], talk) for i, task in enumerate(tasks)]
-        errors = [e.reshape(len(e), -1).sum(1) for e in jax.tree.leaves([e for _, e in done])]
-        return [written for written, _ in done], size, errors
+        done = list(map(_each_leaf(functools.partial(self._finish, talk)), groups, inboxes))
 
-    def _collect(self, leaf: int, task: Task, inbox: Pieces) -> Pieces:
+        results = {}
+        for (leaves, _), (written, _) in zip(groups, done, strict=True):
+            for place, leaf in enumerate(leaves):
+                pick = operator.itemgetter((slice(None), place))
+                results[leaf] = jax.tree.map(pick, written) if len(leaves) > 1 else written
+        errors = [e.reshape(len(e), -1).sum(1) for e in jax.tree.leaves([e for _, e in done])]
+        return [results[leaf] for leaf in range(len(tasks))], size, errors
+
+    def _group(self, tasks: Sequence[Task]) -> list[Group]:
+        """Small leaves of one size are stacked and mapped over, so they are compiled once."""
+        kinds = collections.defaultdict(list)
+        for leaf, task in enumerate(tasks):
+            arrays = jax.tree.leaves((task.written, task.read))
+            small = arrays[0].size <= _STACK_ELEMENTS_UP_TO
+            kinds[tuple((a.shape, a.dtype) for a in arrays) if small else leaf].append(leaf)
+        groups = []
+        for leaves in kinds.values():
+            task = tasks[leaves[0]]
+            if len(leaves) > 1:
+                inputs = [(tasks[leaf].written, tasks[leaf].read) for leaf in leaves]
+                task = Task(task.run, *jax.tree.map(lambda *same: jnp.stack(same, 1), *inputs))
+            groups.append((leaves, task))
+        return groups
+
+    def _collect(self, leaf: Any, task: Task, inbox: Pieces) -> Pieces:
         def kernel(start: Any, _: Any, inputs: Any, payloads: Any) -> tuple[None, Any]:
             try:
-                task.run(*inputs, self.mixer(_replay(payloads), leaf, start))
+                task.run(inputs[0], inputs[1], self.mixer(_replay(payloads), leaf, start))
             except _Outgoing as outgoing:
                 return None, outgoing.args[0]
             raise ValueError("A rule must send the same number of messages for every leaf.")
@@ -118,7 +148,7 @@ class Network:
         inputs = (task.written, task.read)
         return chunks.over_columns(kernel, None, inputs, inbox, self._cuts(task))[1]
 
-    def _finish(self, leaf: int, task: Task, inbox: Pieces, talk: bool) -> tuple[Any, Pieces]:
+    def _finish(self, talk: bool, leaf: Any, task: Task, inbox: Pieces) -> tuple[Any, Pieces]:
         def kernel(start: Any, written: Any, read: Any, payloads: Any) -> tuple[Any, Any]:
             carry = _replay(payloads) if self._remote else _hand_over
             mixer = self.mixer(carry if talk else None, leaf, start)
@@ -130,6 +160,20 @@ class Network:
         columns = jax.tree.leaves(task.written)[0].shape[1]
         rows = self._reference_links.plan.held.shape[1]
         return chunks.cuts(rows, columns, self._method.compressor._alignment())
+
+
+def _each_leaf(function: Callable[[Any, Task, Pieces], Any]) -> Callable[[Group, Pieces], Any]:
+    def mapped(group: Group, inbox: Pieces) -> Any:
+        leaves, task = group
+        if len(leaves) == 1:
+            return function(leaves[0], task, inbox)
+
+        def one(leaf: jax.Array, written: Any, read: Any, inbox: Pieces) -> Any:
+            return function(leaf, Task(task.run, written, read), inbox)
+
+        return jax.vmap(one, (0, 1, 1, 1), 1)(jnp.array(leaves), task.written, task.read, inbox)
+
+    return mapped
 
 
 def _hand_over(message: Message) -> Any:

@@ -1,6 +1,7 @@
 """Data sets from tensorflow-datasets, read without TensorFlow."""
 
 import contextlib
+import os
 import socket
 import sys
 import urllib.parse
@@ -25,7 +26,7 @@ def read_tfds(name: str) -> Dataset:
             builder = _prepared(tfds, name)
             sources = builder.as_data_source()
     except Exception as error:  # The library raises a dozen unrelated types.
-        cause = " ".join(str(error).split()[:25])
+        cause = str(error).strip().partition("\n")[0][:200]
         raise ValueError(f"Cannot load tfds:{name} ({cause}). {_LOCAL}") from None
 
     keys = builder.info.supervised_keys or ("image", "label")
@@ -51,7 +52,7 @@ def read_tfds(name: str) -> Dataset:
 
 def _prepared(tfds: Any, name: str) -> Any:
     tfds.core.utils.gcs_utils._is_gcs_disabled = True  # Or it waits on Google's storage.
-    builder = tfds.builder(name)
+    builder = tfds.builder(name, data_dir=os.environ.get("TFDS_DATA_DIR"))
     if not builder.is_prepared():
         for url in list(builder.url_infos)[:1]:
             _require_reachable(url)

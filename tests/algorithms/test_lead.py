@@ -90,6 +90,15 @@ def test_dither_is_independent_across_agents_leaves_steps_and_chunks():
     assert np.abs(correlations).max() < 5 / np.sqrt(coins.shape[1])
 
 
+def test_small_leaves_of_one_size_keep_their_own_values_and_dither():
+    tx, x = lead_jax.lead(0.1, RING), jax.random.normal(KEY, (8, 9))
+    alone, _ = tx.update([x], tx.init([x]), [x])
+    together, _ = tx.update([x, x, -x], tx.init([x] * 3), [x] * 3)
+    assert_close(together[0], alone[0])
+    assert_close(together[2].mean(axis=0), 0.1 * x.mean(axis=0))
+    assert not np.allclose(together[0], together[1])
+
+
 def test_the_papers_regression_is_solved_as_fast_as_by_nids_while_dgd_stalls(x64):
     problem = linear_regression()
     lead, nids, dgd = (

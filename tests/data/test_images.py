@@ -67,20 +67,26 @@ def test_tfds_reads_a_locally_prepared_data_set(tmp_path, monkeypatch):
     tfds = pytest.importorskip("tensorflow_datasets")
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path))
     monkeypatch.setattr(tfds.core.utils.gcs_utils, "_is_gcs_disabled", True)
-    features = {
-        "image": tfds.features.Image(shape=(32, 32, 3)),
-        "label": tfds.features.ClassLabel(num_classes=2),
-    }
-    rows = [(i, {"image": IMAGES[i], "label": int(LABELS[i])}) for i in range(16)]
-    tfds.dataset_builders.store_as_tfds_dataset(
-        "patches",
-        "1.0.0",
-        tfds.features.FeaturesDict(features),
-        {"train": rows, "test": rows[:4]},
-        data_dir=tmp_path,
-        file_format="array_record",
-        disable_shuffling=True,
-    )
+
+    class Patches(tfds.core.GeneratorBasedBuilder, skip_registration=True):
+        VERSION = tfds.core.Version("1.0.0")
+
+        def _info(self):
+            image = tfds.features.Image(shape=(32, 32, 3))
+            features = {"image": image, "label": tfds.features.ClassLabel(num_classes=2)}
+            return self.dataset_info_from_configs(
+                features=tfds.features.FeaturesDict(features), disable_shuffling=True
+            )
+
+        def _split_generators(self, manager):
+            return {"train": self._generate_examples(16), "test": self._generate_examples(4)}
+
+        def _generate_examples(self, count):
+            for i in range(count):  # From files: encoding an array would need TensorFlow.
+                Image.fromarray(IMAGES[i]).save(path := tmp_path / f"{i}.png")
+                yield i, {"image": path, "label": int(LABELS[i])}
+
+    Patches(data_dir=tmp_path, file_format="array_record").download_and_prepare()
     dataset = load("tfds:patches", Columns())
     np.testing.assert_array_equal(dataset.features, IMAGES)
     np.testing.assert_array_equal(dataset.test[1], LABELS[:4])

@@ -17,8 +17,12 @@ def temporaries(function: Any, *args: Any) -> float:
 
 def main() -> None:
     tx = lead_jax.lead(ETA, RING)
+    # The loss has a whole gradient, and no temporaries of its own.
     state = lead_jax.init_state(
-        lambda x, target: jnp.sum(jnp.square(x - target[0])), jnp.zeros(SIZE), jnp.ones(AGENTS), tx
+        lambda x, target: jnp.sum(jnp.square(x[:9] - target[0])),
+        jnp.zeros(SIZE),
+        jnp.ones(AGENTS),
+        tx,
     )
 
     def through_optax(carry: Any, grads: jax.Array) -> Any:

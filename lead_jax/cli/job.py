@@ -32,7 +32,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "cnn": {
         "steps": 8000,
         "batch_size": 8,
-        "learning_rate": 0.15,
+        "learning_rate": 0.16,
         "schedule": "cosine",
         "momentum": 0.9,
         "weight_decay": 5e-4,
@@ -55,7 +55,7 @@ class Job:
         """The CNN's γ and dual rate were tuned for LEAD, and would mislead other methods."""
         recipe = self.recipe
         if self.kind == "cnn" and algorithm == "lead":
-            gamma, dual_rate = (1.4, 0.1) if recipe.rounds == 1 else (2.0, 0.3)
+            gamma, dual_rate = (1.4, 0.2) if recipe.rounds == 1 else (2.0, 0.3)
             if recipe.gamma is None and not (recipe.absent or recipe.link_failure):
                 recipe = dataclasses.replace(recipe, gamma=gamma)
             if recipe.dual_rate is None:

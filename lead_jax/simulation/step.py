@@ -87,7 +87,12 @@ def block_step(state: State, data: Data, words: jax.Array) -> tuple[State, Info]
         finite &= jnp.isfinite(leaf.sum(axis=tuple(range(1, leaf.ndim)), dtype=jnp.float32))
 
     if isinstance(setup.optimizer, Optimizer):
-        params, opt_state, error = setup.optimizer._advance(grads, state.opt_state, state.params)
+        # XLA copies the parameters unless the update, which overwrites them, visibly waits for
+        # the loss, which reads them. This changes the dither only in a step that has failed.
+        key = state.opt_state.key
+        waiting = state.opt_state._replace(key=key + (~finite.all()).astype(key.dtype))
+        params, opt_state, error = setup.optimizer._advance(grads, waiting, state.params)
+        opt_state = opt_state._replace(key=key)
     else:
         updates, opt_state = setup.optimizer.update(grads, state.opt_state, state.params)
         params, error = optax.apply_updates(state.params, updates), jnp.full(loss.shape, jnp.nan)

@@ -9,7 +9,7 @@ import numpy as np
 from lead_jax import _checks, topology
 from lead_jax.data import _numbers
 from lead_jax.data._dataset import limit_array, natural_order, read_text
-from lead_jax.data._table import delimiter_of, rows
+from lead_jax.data._table import Row, delimiter_of, fold, rows
 
 NAMED: dict[str, Callable[[int], topology.Topology]] = {
     "ring": topology.ring,
@@ -19,7 +19,7 @@ NAMED: dict[str, Callable[[int], topology.Topology]] = {
     "exponential": topology.exponential,
     "random-regular": lambda agents: topology.random_regular(agents, min(4, agents - 1)),
 }
-_HEADINGS = {"source", "target", "from", "to", "src", "dst", "u", "v", "i", "j", "node1", "node2"}
+_HEADINGS = {"source", "target", "from", "to", "src", "dst", "node1", "node2"}
 
 
 def load_topology(source: str, agents: int) -> topology.Topology:
@@ -43,41 +43,49 @@ def _read_npy(path: Path) -> topology.Topology:
 
 
 def _read_text(path: Path) -> topology.Topology:
-    text = re.sub(r"(?m)(#.*| \{\})$", "", read_text(path))  # networkx ends each edge with {}.
-    delimiter = delimiter_of(path, text)
-    if delimiter == "," and not re.search(r"(?m)^\s*[^\s,]+\s*,\s*[^\s,]+\s*(,|$)", text):
-        delimiter = " "
-    table = [(n, [c.strip() for c in row if c.strip()]) for n, row in rows(path, text, delimiter)]
-    # Titles and headings are the rows before the first that starts with a number.
-    first = next((i for i, (_, cells) in enumerate(table) if _value(cells[0]) is not None), None)
-    if first is None:
-        headed = [i for i, (_, c) in enumerate(table) if {x.lower() for x in c} <= _HEADINGS]
-        first = headed[0] + 1 if headed else 0
-    if not (table := table[first:]):
-        raise ValueError("the file is empty. Give a link a row, as `0 1`, or a mixing matrix.")
-
+    table = _cells(path)
     width = len(table[0][1])
+    numeric = any(_value(cell) is not None for _, cells in table for cell in cells)
     for line, cells in table:
         if len(cells) != width:
             raise ValueError(f"{path}, row {line}: expected {width} cells, found {len(cells)}.")
-    fractions = any((_value(cell) or 0) % 1 for _, cells in table for cell in cells)
-    if width == 2 and not (len(table) == 2 and fractions):
+        for column, cell in enumerate(cells, 1):
+            if not cell or (numeric and _value(cell) is None):
+                raise ValueError(f"{path}, row {line}, column {column}: {cell!r} is not a number.")
+
+    if numeric:
+        values = np.array([[_value(cell) for cell in cells] for _, cells in table], float)
+    else:
         nodes = sorted({cell for _, cells in table for cell in cells}, key=natural_order)
         index = {node: position for position, node in enumerate(nodes)}
-        if all(map(str.isdecimal, nodes)):  # Numbers from 0 or 1: a gap is an agent with no link.
-            index = {node: int(node) - min(1, int(nodes[0])) for node in nodes}
-        return topology.from_edges([[index[cell] for cell in cells] for _, cells in table])
-
-    for line, cells in table:
-        for column, cell in enumerate(cells, 1):
-            if _value(cell) is None:
-                raise ValueError(f"{path}, row {line}, column {column}: {cell!r} is not a number.")
-    if len(table) != width:
+        values = np.array([[index[cell] for cell in cells] for _, cells in table], float)
+    if width == 2 and not np.any(values % 1):
+        # Agents are numbered from 0 or from 1. A gap is an agent with no link.
+        return topology.from_edges(values.astype(int) - int(values.min() == 1))
+    if len(table) != width or not numeric:
         raise ValueError(
             f"{len(table)} rows of {width} cells are neither an edge list, with two cells a row,"
             " nor a square matrix."
         )
-    return topology.from_matrix([[_value(cell) for cell in cells] for _, cells in table])
+    return topology.from_matrix(values)
+
+
+def _cells(path: Path) -> list[Row]:
+    """The rows below any title or heading."""
+    # Drop comments, but not a spreadsheet's #N/A, and the {} with which networkx ends an edge.
+    text = re.sub(r"(?m)(#(?![A-Z]+[/!?]).*| \{\})$", "", read_text(path))
+    delimiter = delimiter_of(path, text)
+    if delimiter == "," and not re.search(r"(?m)^\s*[^\s,]+\s*,\s*[^\s,]+\s*(,|$)", text):
+        delimiter = " "
+    table = [(line, [cell.strip() for cell in row]) for line, row in rows(path, text, delimiter)]
+    for _, cells in table:
+        while not cells[-1]:
+            cells.pop()
+    headed = (i + 1 for i, (_, cells) in enumerate(table) if set(map(fold, cells)) <= _HEADINGS)
+    numbered = (i for i, (_, cells) in enumerate(table) if {*map(_value, cells)} != {None})
+    if not (table := table[next(headed, None) or next(numbered, 0) :]):
+        raise ValueError("the file is empty. Give a link a row, as `0 1`, or a mixing matrix.")
+    return table
 
 
 def _value(cell: str) -> float | None:

@@ -127,6 +127,13 @@ def test_topology_files(content, tmp_path):
     np.testing.assert_allclose(graph.matrix(), topology.ring(3).matrix(), atol=1e-6)
 
 
+@pytest.mark.parametrize("cell", ["", "n/a", "#DIV/0!"])
+def test_no_link_is_dropped_silently(cell, tmp_path):
+    (tmp_path / "graph.csv").write_text(f"source,target\n{cell},1\n1,2\n2,0\n")
+    with pytest.raises(ValueError, match="row 2, column 1"):
+        load_topology(str(tmp_path / "graph.csv"), 8)
+
+
 @pytest.mark.parametrize("how", ["sorted", "shuffled", "dirichlet:0.001"])
 def test_splits_keep_every_example_and_feed_every_agent(how):
     labels = np.arange(103) % 3

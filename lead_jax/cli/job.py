@@ -84,7 +84,7 @@ def prepare(args: argparse.Namespace, learning_rate: Any, alpha: Any, gamma: Any
 
     chosen = {**vars(args), "learning_rate": learning_rate}
     chosen |= {k: v for k, v in (_PLAIN | _DEFAULTS[kind]).items() if chosen[k] is None}
-    steps = _checks.integer("--steps", chosen["steps"], 1, 2**31 - 1)
+    steps = _checks.integer("--steps", chosen["steps"], 1, 2**30)
     batch_size = None if chosen["batch_size"] == "full" else chosen["batch_size"]
     if chosen["learning_rate"] == "auto":
         if problem.smoothness is None:

@@ -74,7 +74,8 @@ def run(
     if pause_every is not None:
         _checks.integer("pause_every", pause_every, 1)
     now = current_step(state)
-    last = now + _checks.integer("steps", steps, 0, 2**31 - 1 - now)
+    last = now + _checks.integer("steps", steps, 0, 2**30 - now)
+    every = min(every, max(last, 1))
     data, words, state = state._data, np.asarray(_hashing.words_of(key)), without_data(state)
     if not donate:
         state = jax.tree.map(jnp.copy, state)

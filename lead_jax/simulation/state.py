@@ -231,13 +231,13 @@ def _require_memory(setup: Setup, shares: Shares, block: State) -> None:
         local = [agents for _, agents in hosted(setup.mesh, setup.agents)]
     first = local[0][0]
     example = payload_bytes(jax.tree.map(np.asarray, shares.load(first))) / shares.counts[first]
-    data = example * max(shares.counts) * len(block.step)
+    data = example * (max(shares.counts) + (setup.batch_size or 0)) * len(block.step)
     needed = (payload_bytes(block) + payload_bytes(block.params) + data) * len(local)
     _memory.require(
         needed,
         _memory.device_bytes(len(local)),
         f"The state, gradients and data of {len(block.step) * len(local):,} agents",
-        "Use fewer agents, a smaller model, or more hosts.",
+        "Use fewer agents, a smaller model or batch, or more hosts.",
     )
 
 

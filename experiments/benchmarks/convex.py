@@ -3,8 +3,11 @@
 Set LEAD_JAX_DATA to a folder that holds mnist/ for the second problem.
 """
 
+import dataclasses
+import functools
 import importlib.util
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -77,25 +80,41 @@ def decent_bench_nids(p: np.ndarray, q: np.ndarray, steps: int) -> Contender:
     return run
 
 
+def gram_problem(problem: Problem) -> Problem:
+    """The same problem for this library, with the NumPy contender's single product."""
+
+    def loss(x: jax.Array, batch: tuple[jax.Array, jax.Array]) -> jax.Array:
+        px = jax.lax.stop_gradient(batch[0] @ x)
+        return x @ (px + batch[1]) - jax.lax.stop_gradient(x) @ px / 2
+
+    pairs = list(zip(*quadratic_form(problem), strict=True))
+    return dataclasses.replace(problem, loss_fn=loss, shares=lead_jax.data.shares(pairs))
+
+
 def regression() -> None:
     problem = linear_regression()
     p, q = quadratic_form(problem)
-    lead_steps, nids_steps = 185, 165  # Just enough for 1e-8, which is checked below.
-    contenders = {
-        "lead_jax.run, LEAD": ours(problem, lead_steps),
-        "NumPy, LEAD, with Gram matrices": lambda: numpy_lead(
-            lambda x: (p @ x[..., None])[..., 0] + q, 0 * q, lead_steps, 0.1, 0.5, 1.0
+    makers: dict[str, Callable[[int], Contender]] = {
+        "lead_jax.run, LEAD": functools.partial(ours, problem),
+        "lead_jax.run, LEAD, Gram matrices": functools.partial(ours, gram_problem(problem)),
+        "NumPy, LEAD, Gram matrices": lambda steps: functools.partial(
+            numpy_lead, lambda x: (p @ x[..., None])[..., 0] + q, 0 * q, steps, 0.1, 0.5, 1.0
         ),
     }
     for peer, make in (("tvopt", tvopt_nids), ("decent_bench", decent_bench_nids)):
         if importlib.util.find_spec(peer):
-            contenders[f"{peer}, NIDS"] = make(p, q, nids_steps)
+            makers[f"{peer}, NIDS, Gram matrices"] = functools.partial(make, p, q)
         else:
             print(f"Skipped {peer}, which is not installed.")
-    for name, run in contenders.items():
-        distance = np.linalg.norm(run() - problem.optimum) / np.linalg.norm(problem.optimum)
-        assert distance / 8**0.5 < 1e-8, (name, distance)
-    compare("Linear regression to 1e-8, float64", contenders)
+
+    def just_enough(make: Callable[[int], Contender]) -> Contender:
+        for run in map(make, range(150, 250, 5)):
+            distance = np.linalg.norm(run() - problem.optimum) / np.linalg.norm(problem.optimum)
+            if distance / 8**0.5 < 1e-8:
+                return run
+        raise AssertionError(f"{make} stayed at {distance}.")
+
+    compare("Linear regression to 1e-8, float64", {n: just_enough(m) for n, m in makers.items()})
 
 
 def mnist(folder: str) -> None:

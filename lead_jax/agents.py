@@ -36,13 +36,18 @@ def value_and_grad(loss_fn: Callable[..., Any], has_aux: bool = False) -> Callab
     return functools.partial(map_agents, jax.value_and_grad(loss_fn, has_aux=has_aux))
 
 
-def map_agents(function: Callable[..., Any], *args: Any) -> Any:
-    """`vmap`, but unrolled for convolutions on a CPU, where vmap makes slow grouped ones."""
+def map_agents(function: Callable[..., Any], *args: Any, in_turn: bool = False) -> Any:
+    """`vmap`, but unrolled for convolutions on a CPU, where vmap makes slow grouped ones.
+
+    `in_turn` compiles the function for one agent, so it rounds alike however many there are.
+    """
     agents = len(jax.tree.leaves(args)[0])
     function = jax.jit(function)  # So that it is traced once.
     if agents <= _UNROLL_AGENTS_UP_TO and convolves_on_cpu(function, *pick(args, 0)):
         results = [function(*pick(args, agent)) for agent in range(agents)]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+    if in_turn and not convolves_on_cpu(function, *pick(args, 0)):
+        return jax.lax.map(lambda own: chunks.materialize(lambda: function(*own)), args)
     return jax.vmap(function)(*args)
 
 

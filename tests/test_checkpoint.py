@@ -12,6 +12,8 @@ import pytest
 
 import lead_jax
 from lead_jax import _files, checkpoint
+from lead_jax.data._dataset import Dataset
+from lead_jax.problems.supervised import supervised
 from tests.helpers import KEY, RING, Quadratic, assert_close, mesh_of
 
 PROBLEM, LEAD = Quadratic(8), lead_jax.lead(0.1, RING)
@@ -50,6 +52,21 @@ def test_resuming_on_other_devices_continues_bit_for_bit(before, after, tmp_path
     unbroken = lead_jax.run(halfway, KEY, 10)[0]
     assert_close(resumed.params, unbroken.params, 0)
     assert resumed.bytes_sent == unbroken.bytes_sent
+
+
+def test_reproducible_gradients_round_alike_on_any_number_of_devices():
+    rng = np.random.default_rng(0)
+    images = Dataset(
+        rng.integers(256, size=(80, 28, 28, 1), dtype=np.uint8),
+        np.arange(80) % 10,
+    )
+    problem = supervised("logistic", images, 8, "sorted")
+
+    def trained(mesh):
+        state = problem.start(LEAD, batch_size=512, mesh=mesh, reproducible=True)
+        return lead_jax.run(state, KEY, 5)[0].params
+
+    assert_close(trained(None), trained(mesh_of(2)), 0)
 
 
 @pytest.mark.parametrize("damage", ["record", "arrays", "bits"])

@@ -67,13 +67,14 @@ def main(args: argparse.Namespace) -> int:
     _agree_and_claim(args, job, list(methods.values()), every)
     _announce(job, list(methods.values()))
 
+    options = {"batch_size": job.batch_size, "svrg": args.svrg, "mesh": mesh}
+    options["reproducible"] = jax.default_backend() == "cpu"
     results, histories = [], {}
     for name, method in methods.items():
         stem = re.sub(r"\W+", "-", method.rpartition("/")[2])
         folder = (
             args.out / "checkpoints" / stem if args.out and args.checkpoint_every != 0 else None
         )
-        options = {"batch_size": job.batch_size, "svrg": args.svrg, "mesh": mesh}
         try:
             state, history = train(
                 job,

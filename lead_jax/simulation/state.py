@@ -36,6 +36,7 @@ class Setup:
     equal_shares: bool
     svrg_probability: float | None
     mesh: Mesh | None = None
+    reproducible: bool = False
 
     @property
     def axis_name(self) -> str | None:
@@ -83,6 +84,7 @@ def init_state(
     svrg: bool = False,
     mesh: Mesh | None = None,
     pmap: bool = False,
+    reproducible: bool = False,
 ) -> State:
     """The starting state for `lead_step` and `run`.
 
@@ -101,10 +103,13 @@ def init_state(
         mesh: A mesh of one axis. Each device gets a block of agents, under `shard_map`.
         pmap: Lay the state out with one agent a device, for
             `jax.pmap(lead_step, "agents", in_axes=(0, None))`.
+        reproducible: Take the agents' gradients in turn, not under `vmap`, whose rounding depends
+            on how many share a device. On a CPU, every placement then gives the same bits.
     """
     if pmap:
         mesh = _pmap_mesh(data, mesh)
     setup, shares = prepare(loss_fn, params, data, optimizer, batch_size, svrg, mesh)
+    setup = dataclasses.replace(setup, reproducible=reproducible)
     state = _start(setup, shares, params, model_state)
     if not pmap:
         return state

@@ -10,7 +10,7 @@ import optax
 from jax.sharding import PartitionSpec
 
 from lead_jax import _hashing, variance_reduction
-from lead_jax.agents import value_and_grad
+from lead_jax.agents import map_agents
 from lead_jax.optimizer import Optimizer
 from lead_jax.simulation.state import Data, Setup, State, on_mesh, specs
 
@@ -67,9 +67,11 @@ def block_step(state: State, data: Data, words: jax.Array) -> tuple[State, Info]
         batch = _draw(_hashing.derive(words, _BATCH), data, setup.batch_size)
 
     def gradients(params: Any, batch: Any) -> Any:
-        objective = value_and_grad(functools.partial(_objective, setup, batch is None), True)
+        objective = functools.partial(_objective, setup, batch is None)
         examples = data.examples if batch is None else batch
-        return objective(params, examples, data.counts, state.model_state, keys)
+        inputs = (params, examples, data.counts, state.model_state, keys)
+        both = jax.value_and_grad(objective, has_aux=True)
+        return map_agents(both, *inputs, in_turn=setup.reproducible)
 
     (_, (loss, model_state)), grads = gradients(state.params, batch)
     svrg = None

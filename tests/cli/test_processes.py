@@ -121,7 +121,7 @@ def test_launch_leaves_no_process_behind(victim, start, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import os, time, lead_jax\nlead_jax.distributed.initialize()\n"
-        "print(os.getpid(), flush=True)\ntime.sleep(600)\n"
+        "os.write(1, b'%d\\n' % os.getpid())\ntime.sleep(600)\n"
     )
     launcher = start("launch", "-n", 2, script)
     child = next(int(line) for line in launcher.stdout if line.strip().isdigit())

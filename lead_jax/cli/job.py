@@ -30,8 +30,8 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "alexnet": {"steps": 1000, "batch_size": 64, "learning_rate": 0.1},
     "alexnet-240mb": {"steps": 1000, "batch_size": 64, "learning_rate": 0.01},
     "cnn": {
-        "steps": 8000,
-        "batch_size": 8,
+        "steps": 16000,
+        "batch_size": 4,
         "learning_rate": 0.16,
         "schedule": "cosine",
         "momentum": 0.9,

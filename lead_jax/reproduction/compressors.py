@@ -48,7 +48,7 @@ def bits(number: int, study: Study) -> Result:
         axis.semilogy(cost, mean, "o-", label=name)
         axis.fill_between(cost, least, most, alpha=0.2)
     axis.set(xlabel="Bits sent for each coordinate", ylabel=_ERROR)
-    axis.legend(frameon=False, loc="lower right")
+    axis.legend(frameon=False, loc="center right", bbox_to_anchor=(1, 0.35))
 
     ours, *rivals = points
     margins = {

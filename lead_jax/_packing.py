@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lead_jax._engine.chunks import materialize
+
 
 @functools.cache
 def word_layout(base: int) -> tuple[int, int]:
@@ -36,7 +38,7 @@ def unpack(packed: jax.Array, base: int, count: int) -> jax.Array:
     group, width = word_layout(base)
     lanes = -(-count // (8 * group))
     octets = jnp.pad(packed, (0, width * lanes - packed.size)).reshape(width, lanes)
-    words = _regroup(octets.astype(jnp.uint32), 8, width)
+    words = materialize(lambda: _regroup(octets.astype(jnp.uint32), 8, width))
     digits = [
         jax.lax.rem(jax.lax.div(words, np.uint32(base**i)), np.uint32(base)) for i in range(group)
     ]

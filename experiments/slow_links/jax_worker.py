@@ -1,7 +1,6 @@
 """One host of the JAX contenders, and the problem that all contenders share."""
 
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,6 @@ from lead_jax.data._table import Columns
 from lead_jax.problems.linear_models import cross_entropy
 
 RING, AGENTS = lead_jax.topology.ring(protocol.HOSTS), PartitionSpec("agents")
-_RATES = (0.05, 0.1, 0.2, 0.3, 0.5)
 
 
 def loss_fn(params: Any, batch: Any) -> jax.Array:
@@ -25,7 +23,7 @@ def loss_fn(params: Any, batch: Any) -> jax.Array:
 
 
 def prepare(mnist: str, path: Path) -> None:
-    """Save a 784-1280-10 network (1.02M parameters), sorted shares, and tuned learning rates."""
+    """Save a 784-1280-10 network (1.02M parameters) and label-sorted shares."""
     dataset, rng = load(mnist, Columns()), np.random.default_rng(0)
     x, y = dataset.features.reshape(-1, 784) / np.float32(255), dataset.labels.astype(np.int32)
     order = np.argsort(y, kind="stable")[::3].reshape(protocol.HOSTS, -1)
@@ -33,20 +31,10 @@ def prepare(mnist: str, path: Path) -> None:
     arrays = {"x": x[order], "y": y[order], "mixed_x": x[mixed], "mixed_y": y[mixed]}
     for i, shape in enumerate([(784, 1280), (1280, 10)]):
         arrays[f"w{i}"] = (rng.normal(size=shape) / shape[0] ** 0.5).astype(np.float32)
-
-    def steps_needed(method: Any, rate: float) -> int:
-        return (
-            protocol.steps_to_target(*trainer(arrays, method(rate, RING), None)[:2]) or (10**9,)
-        )[0]
-
-    for method in (lead_jax.lead, lead_jax.centralized):
-        needs = [steps_needed(method, rate) for rate in _RATES]
-        arrays[method.__name__] = np.array(_RATES[np.argmin(needs)])
-        print(f"{method.__name__}: η = {arrays[method.__name__]}", flush=True)
     np.savez(path, allow_pickle=False, **arrays)
 
 
-def trainer(arrays: Any, tx: Any, mesh: Mesh | None) -> tuple[Callable, Callable, Callable]:
+def trainer(arrays: Any, tx: Any, mesh: Mesh) -> protocol.Trainer:
     params, data = [arrays["w0"], arrays["w1"]], (arrays["x"], arrays["y"])
     held = [lead_jax.init_state(loss_fn, params, data, tx, batch_size=protocol.BATCH, mesh=mesh)]
     mixed = (arrays["mixed_x"], arrays["mixed_y"])
@@ -66,9 +54,9 @@ def trainer(arrays: Any, tx: Any, mesh: Mesh | None) -> tuple[Callable, Callable
     )
 
 
-def plain_all_reduce(arrays: Any, mesh: Mesh, host: int) -> tuple[Callable, Callable, Callable]:
+def plain_all_reduce(arrays: Any, mesh: Mesh, host: int, rate: float) -> protocol.Trainer:
     """Data-parallel SGD with `pmean`, using none of this library."""
-    rate, rng = float(arrays["centralized"]), np.random.default_rng(host)
+    rng = np.random.default_rng(host)
     x, y, mixed = arrays["x"][host], arrays["y"][host], (arrays["mixed_x"], arrays["mixed_y"])
     held, steps = [[arrays["w0"], arrays["w1"]]], [0]
     whole, sharding = PartitionSpec(), jax.NamedSharding(mesh, AGENTS)
@@ -99,8 +87,8 @@ def plain_all_reduce(arrays: Any, mesh: Mesh, host: int) -> tuple[Callable, Call
 def main() -> None:
     arrays, host = dict(np.load(sys.argv[1])), int(sys.argv[2])
     mesh = lead_jax.distributed.initialize(f"{protocol.address(0)}:7000", protocol.HOSTS, host)
-    protocol.measure("LEAD", *trainer(arrays, lead_jax.lead(float(arrays["lead"]), RING), mesh))
-    protocol.measure("JAX all-reduce", *plain_all_reduce(arrays, mesh, host))
+    protocol.measure("LEAD", lambda rate: trainer(arrays, lead_jax.lead(rate, RING), mesh))
+    protocol.measure("JAX all-reduce", lambda rate: plain_all_reduce(arrays, mesh, host, rate))
 
 
 if __name__ == "__main__":

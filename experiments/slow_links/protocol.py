@@ -10,7 +10,12 @@ import numpy as np
 
 HOSTS, BATCH, TARGET_LOSS = 4, 64, 0.5
 MEGABITS = (100, 300, 1000, 3000, 100_000)
-_MOST_STEPS, _STEPS_BETWEEN_LOOKS, _TIMED_STEPS = 300, 5, 10
+_MOST_STEPS, _STEPS_BETWEEN_LOOKS, _TIMED_STEPS = 60, 5, 20
+_RATES = (0.2, 0.35, 0.5, 0.7, 1.0, 1.4)
+
+# Functions that take a step, give the loss, and count the host's bytes. The loss is the mean over
+# hosts of each one's own model on the same mixed examples. It communicates, so it is a barrier too.
+Trainer = tuple[Callable[[], None], Callable[[], float], Callable[[], float]]
 
 
 def address(host: int) -> str:
@@ -38,11 +43,11 @@ def steps_to_target(
     return None
 
 
-def measure(
-    name: str, step: Callable[[], None], loss: Callable[[], float], counted: Callable[[], float]
-) -> None:
-    """`loss` is the mean over hosts of each one's own model on the same mixed examples.
-    It communicates, so it also serves as a barrier."""
+def measure(name: str, make: Callable[[float], Trainer]) -> None:
+    """Tune the learning rate on a fast link, then time the best on each speed of link."""
+    throttle(MEGABITS[-1])
+    rate = min(_RATES, key=lambda rate: (steps_to_target(*make(rate)[:2]) or (np.inf,))[0])
+    step, loss, counted = make(rate)
     throttle(MEGABITS[0])
     loss()
     target, seconds = steps_to_target(step, loss), []
@@ -55,6 +60,7 @@ def measure(
         loss()
         if megabits == MEGABITS[0]:
             wire, own = (np.array([transmitted(), counted()]) - before[::-1]) / _TIMED_STEPS
+    name += f", η = {rate}"
     row = {"name": name, "seconds": seconds, "wire": wire, "counted": own, "target": target}
     print(json.dumps(row), flush=True)
 

@@ -1,5 +1,6 @@
 """One host of the PyTorch contenders: DistributedDataParallel on gloo."""
 
+import functools
 import os
 import sys
 from typing import Any
@@ -12,15 +13,19 @@ from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_
 from experiments.slow_links import protocol
 
 
-def contend(name: str, arrays: Any, host: int, state: Any = None, hook: Any = None) -> None:
+def trainer(arrays: Any, host: int, compression: str | int | None, rate: float) -> protocol.Trainer:
+    """`compression` is None, "fp16", or PowerSGD's rank."""
     layers = [torch.nn.Linear(*arrays[key].shape, bias=False) for key in ("w0", "w1")]
     for layer, key in zip(layers, ("w0", "w1"), strict=True):
         layer.weight.data.copy_(arrays[key].T)
     network = torch.nn.Sequential(layers[0], torch.nn.ReLU(), layers[1])
     parallel = torch.nn.parallel.DistributedDataParallel(network)
-    if hook:
-        parallel.register_comm_hook(state, hook)
-    sgd = torch.optim.SGD(parallel.parameters(), float(arrays["centralized"]))
+    if compression == "fp16":
+        parallel.register_comm_hook(None, default_hooks.fp16_compress_hook)
+    elif compression:
+        state = powerSGD_hook.PowerSGDState(None, compression, start_powerSGD_iter=2)
+        parallel.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
+    sgd = torch.optim.SGD(parallel.parameters(), rate)
     x, y, rng = arrays["x"][host], arrays["y"][host].long(), np.random.default_rng(host)
 
     def step() -> None:
@@ -36,7 +41,7 @@ def contend(name: str, arrays: Any, host: int, state: Any = None, hook: Any = No
         distributed.all_reduce(value)
         return float(value) / protocol.HOSTS
 
-    protocol.measure(name, step, loss, lambda: 0)
+    return step, loss, lambda: 0
 
 
 def main() -> None:
@@ -47,11 +52,10 @@ def main() -> None:
     # A file, so that no name lookup is needed inside the namespaces.
     meeting = f"file://{sys.argv[1]}.meeting"
     distributed.init_process_group("gloo", meeting, rank=host, world_size=protocol.HOSTS)
-    contend("DDP", arrays, host)
-    contend("DDP, fp16 hook", arrays, host, None, default_hooks.fp16_compress_hook)
-    for rank in (1, 4):
-        state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
-        contend(f"DDP, PowerSGD of rank {rank}", arrays, host, state, powerSGD_hook.powerSGD_hook)
+    kinds: dict[str, str | int | None] = {"DDP": None, "DDP, fp16 hook": "fp16"}
+    kinds |= {f"DDP, PowerSGD of rank {rank}": rank for rank in (1, 4)}
+    for name, compression in kinds.items():
+        protocol.measure(name, functools.partial(trainer, arrays, host, compression))
     distributed.destroy_process_group()
 
 

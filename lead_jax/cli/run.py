@@ -139,8 +139,8 @@ def _announce(job: Job, methods: list[str]) -> None:
         f" batch size {job.batch_size or 'full'}"
     )
     if classes := job.problem.description.get("classes"):
-        shown = ", ".join(map(repr, classes[:12])) + ", ..." * (len(classes) > 12)
-        say(f"{len(classes)} classes: {shown}")
+        listed = ", ".join(map(repr, classes[:12])) + ", ..." * (len(classes) > 12)
+        say(f"{len(classes)} classes: {listed}")
     recipe = vars(job.recipe_for("lead" if "lead" in methods else methods[0]))
     shown = ("learning_rate", "momentum", "weight_decay", "rounds", "alpha", "gamma", "dual_rate")
     flags = [f"--{name.replace('_', '-')} {recipe[name]:g}" for name in shown if recipe[name]]

@@ -55,7 +55,7 @@ def passages(package: str) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1500)
-    parser.add_argument("--rates", type=float, nargs="+", default=[0.01, 0.03])
+    parser.add_argument("--rates", type=float, nargs="+", default=[0.01, 0.018, 0.03])
     parser.add_argument("--rounds", type=int, nargs="+", default=[1, 4])
     args = parser.parse_args()
     everything = np.stack([passages(package) for package in _PACKAGES])

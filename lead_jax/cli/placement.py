@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import os
+import sys
 
 import jax
 import numpy as np
@@ -31,6 +32,7 @@ def connect(args: argparse.Namespace) -> Mesh | None:
             jax.config.update("jax_num_cpu_devices", args.devices)
     cluster = (args.coordinator, args.processes, args.process_index)
     if cluster != (None, None, None) or distributed.LAUNCH_VARIABLE in os.environ:
+        _keep_stdout_for_results()
         if args.coordinator == "auto":
             return distributed.initialize(timeout=args.timeout)
         return distributed.initialize(*cluster, args.timeout)
@@ -39,6 +41,13 @@ def connect(args: argparse.Namespace) -> Mesh | None:
     if args.devices > jax.device_count():
         raise ValueError(f"There are only {jax.device_count()} devices. Lower --devices.")
     return Mesh(np.array(jax.devices()[: args.devices]), ("agents",))
+
+
+def _keep_stdout_for_results() -> None:
+    """gloo logs to descriptor 1, which would spoil `--json`. Send that to standard error."""
+    if sys.stdout is sys.__stdout__:
+        sys.stdout = os.fdopen(os.dup(1), "w", 1, sys.stdout.encoding, sys.stdout.errors)
+        os.dup2(2, 1)
 
 
 def keep_own_shares(job: Job, mesh: Mesh | None) -> Job:

@@ -71,7 +71,10 @@ def test_three_processes_agree_with_one_on_an_irregular_graph_and_unequal_shares
     assert status == 0, log
     for found, expected in zip(json.loads(out), json.loads(cli("run", *flags)[1]), strict=True):
         assert found.pop("evaluation_bytes") > 0
-        assert found == pytest.approx(expected, rel=1e-6, abs=1e-12)
+        assert found.keys() == expected.keys()
+        for name, value in expected.items():
+            close = pytest.approx(value, rel=1e-6, abs=1e-12) if isinstance(value, float) else value
+            assert found[name] == close, name
 
 
 def test_sigterm_saves_and_one_process_continues_bit_for_bit(cli, start, tmp_path):

@@ -45,8 +45,8 @@ def connect(args: argparse.Namespace) -> Mesh | None:
 
 def _keep_stdout_for_results() -> None:
     """gloo logs to descriptor 1, which would spoil `--json`. Send that to standard error."""
-    if sys.stdout is sys.__stdout__:
-        sys.stdout = os.fdopen(os.dup(1), "w", 1, sys.stdout.encoding, sys.stdout.errors)
+    if (stdout := sys.stdout) is sys.__stdout__ and stdout is not None:
+        sys.stdout = os.fdopen(os.dup(1), "w", 1, stdout.encoding, stdout.errors)
         os.dup2(2, 1)
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lead_jax._engine.chunks import materialize
+from lead_jax._engine.staging import materialize
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import jax.extend
 import jax.numpy as jnp
 
 from lead_jax import _checks
-from lead_jax._engine import chunks
+from lead_jax._engine import staging
 
 _UNROLL_AGENTS_UP_TO = 16
 
@@ -47,7 +47,7 @@ def map_agents(function: Callable[..., Any], *args: Any, in_turn: bool = False) 
         results = [function(*pick(args, agent)) for agent in range(agents)]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
     if in_turn and not convolves_on_cpu(function, *pick(args, 0)):
-        return jax.lax.map(lambda own: chunks.materialize(lambda: function(*own)), args)
+        return jax.lax.map(lambda own: staging.materialize(lambda: function(*own)), args)
     return jax.vmap(function)(*args)
 
 
@@ -60,4 +60,4 @@ def convolves_on_cpu(function: Callable[..., Any], *args: Any) -> bool:
         here = any(eqn.primitive.name == "conv_general_dilated" for eqn in jaxpr.eqns)
         return here or any(map(convolves, jax.extend.core.subjaxprs(jaxpr)))
 
-    return chunks.targets_cpu() and convolves(jax.make_jaxpr(function)(*args).jaxpr)
+    return staging.targets_cpu() and convolves(jax.make_jaxpr(function)(*args).jaxpr)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -154,8 +155,7 @@ class _Quantizer(Compressor):
         return jnp.where(blocks < 0, -levels, levels), scales
 
     def _scales(self, magnitudes: jax.Array) -> jax.Array:
-        # Some backends' max drops a NaN, so it travels as an infinity.
-        peaks = jnp.where(jnp.isnan(magnitudes), jnp.inf, magnitudes).max(axis=1)
+        peaks = _peaks(magnitudes)
         largest = float(jnp.finfo(peaks.dtype).max) * (1 - 2.0**-30)
         scales = peaks
         if self.norm != math.inf:
@@ -170,6 +170,16 @@ class _Quantizer(Compressor):
         if jnp.dtype(dtype).itemsize < 4:  # A p-norm can pass the range of a half.
             values = jnp.clip(values, float(jnp.finfo(dtype).min), float(jnp.finfo(dtype).max))
         return values.reshape(shape).astype(dtype)
+
+
+def _peaks(magnitudes: jax.Array) -> jax.Array:
+    """Each row's largest entry. Some backends' max drops a NaN, so it travels as an infinity."""
+    # A CPU reduces only what is in memory, so first shrink the rows by entrywise maxima.
+    # Floats without a sign are ordered as their bits are, with NaN above infinity.
+    bits = magnitudes.view(f"int{8 * magnitudes.dtype.itemsize}")
+    parts = jnp.split(bits, math.gcd(bits.shape[1], 8), axis=1)
+    shrunk = functools.reduce(jnp.maximum, parts).view(magnitudes.dtype)
+    return jnp.where(jnp.isnan(shrunk), jnp.inf, shrunk).max(axis=1)
 
 
 def _store(scales: jax.Array) -> jax.Array:

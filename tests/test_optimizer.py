@@ -12,7 +12,7 @@ import optax
 import pytest
 
 import lead_jax
-from lead_jax._engine import chunks
+from lead_jax._engine import chunks, staging
 from lead_jax._engine.method import add_bytes
 from tests.helpers import KEY, RING, Quadratic, assert_close
 
@@ -95,7 +95,7 @@ def test_the_accelerator_path_gives_what_the_chunks_do(size, monkeypatch):
     x = jax.random.normal(KEY, (8, size))
     chunked = LEAD.update(x**2, LEAD.init(x), x)
     assert chunks.cuts(8, size, 1536).number
-    monkeypatch.setattr(chunks, "targets_cpu", lambda: False)
+    monkeypatch.setattr(staging, "targets_cpu", lambda: False)
     jax.clear_caches()
     assert_close(LEAD.update(x**2, LEAD.init(x), x), chunked, 1e-5)
     jax.clear_caches()

@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import lead_jax
 from lead_jax import compression, topology
-from lead_jax._engine import chunks
+from lead_jax._engine import staging
 from lead_jax._engine.links import Links
 from lead_jax._engine.plan import plan
 from lead_jax.data._graph import NAMED
@@ -165,7 +165,7 @@ def test_a_local_step_runs_no_collective():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_step_lowers_for_accelerators(platform, monkeypatch):
-    monkeypatch.setattr(chunks, "targets_cpu", lambda: False)
+    monkeypatch.setattr(staging, "targets_cpu", lambda: False)
     state = step_with_leaves(2, lead_jax.lead(0.1, RING, seed=1), 100_001)
     leaves, tree = jax.tree.flatten(state)
 

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from lead_jax._engine import staging
+
 GAIN_BLOCK = 512
 _CHUNK_ELEMENTS = 120_000
 
@@ -29,12 +31,8 @@ class Pieces(NamedTuple):
     tail: Any = None
 
 
-def targets_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def cuts(rows: int, columns: int, alignment: int | None) -> Cuts:
-    if alignment is None or not targets_cpu():
+    if alignment is None or not staging.targets_cpu():
         return Cuts(0, 0)
     unit = math.lcm(alignment, GAIN_BLOCK)
     units = max(1, round(_CHUNK_ELEMENTS / rows / unit))
@@ -46,23 +44,6 @@ def cuts(rows: int, columns: int, alignment: int | None) -> Cuts:
     count, left = divmod(columns, width)
     # A message of a few bytes is packed differently, so a tiny tail joins the last chunk.
     return Cuts(count - (0 < left < 64), width)
-
-
-def materialize(compute: Callable[[], Any]) -> Any:
-    """Evaluate into buffers of its own. XLA would repeat the work in each of its consumers."""
-    if not targets_cpu():
-        return compute()
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-
-    def evaluate() -> Any:
-        return jax.tree.unflatten(
-            jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, traced.consts)
-        )
-
-    def blank() -> Any:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate))
-
-    return jax.lax.cond(jax.lax.optimization_barrier(jnp.array(True)), evaluate, blank)
 
 
 def over_columns(
@@ -88,9 +69,9 @@ def over_columns(
                 array, new, start, 1, allow_negative_indices=False
             )
 
-        # Unless all reads finish before any write, XLA copies the whole arrays in each turn.
-        new, result = materialize(
-            lambda: kernel(start, jax.tree.map(cut, buffers), jax.tree.map(cut, read), extra)
+        new, result = staging.for_writing_in_place(
+            lambda written, read: kernel(start, written, read, extra),
+            lambda: jax.tree.map(cut, (buffers, read)),
         )
         return jax.tree.map(paste, buffers, new), result
 
@@ -104,5 +85,7 @@ def over_columns(
     )
     done, tail = where.number * where.width, None
     if left := jax.tree.leaves((written, read))[0].shape[1] - done:
-        written, tail = piece(written, done, left, extras.tail)
+        # With a constant start, XLA would read by a plain slice, and then not write in place.
+        start = staging.materialize(lambda: jnp.int32(done))
+        written, tail = piece(written, start, left, extras.tail)
     return written, Pieces(swap(results), tail)

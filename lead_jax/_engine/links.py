@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from lead_jax import _hashing
+from lead_jax._engine import staging
 from lead_jax._engine.plan import Plan, Terms
 
 Alive = Callable[[jax.Array, jax.Array], jax.Array]
 
 _UNROLL_SLOTS_UP_TO = 16
+_UNROLL_TERMS_UP_TO = 32
 
 
 def fault_schedule(words: jax.Array, absent: jax.Array, link_failure: jax.Array) -> Alive:
@@ -45,7 +47,7 @@ class Links:
 
     def _mine(self, table: np.ndarray) -> Any:
         table = table.astype(np.int32) if table.dtype.kind == "i" else table
-        if self.axis_name is None:
+        if self.axis_name is None or (table == table[:1]).all():
             return table[0]
         return jnp.asarray(table)[jax.lax.axis_index(self.axis_name)]
 
@@ -68,23 +70,30 @@ class Links:
         term is also scaled by the lesser gain of its two ends.
         """
         own = slice(self.plan.block)
+        # In a sum of products, which one is fused with the sum would vary with the placement.
+        common = self.plan.common_weight if self.row_alive is None and gains is None else None
 
-        def term(row: Any, source: Any, weight: Any) -> jax.Array:
+        def term(row: Any, source: Any, weight: Any = None) -> jax.Array:
+            difference = _rows(values, row) - _rows(values, source)
+            if common is not None:
+                return difference
             factor = jnp.asarray(weight, values.dtype)[:, None]
             if gains is not None:
                 factor = factor * jnp.minimum(_rows(gains, row), _rows(gains, source))
-            return factor * (_rows(values, row) - _rows(values, source))
+            return factor * difference
 
         slots = (self._slots.source, self._slots.weight)
         mixed = jnp.zeros_like(values[own])
         if len(slots[0]) > _UNROLL_SLOTS_UP_TO:
             mixed = jax.lax.scan(lambda sum_, t: (sum_ + term(own, *t), None), mixed, slots)[0]
+        elif common is not None and _pays_row_by_row(slots[0]):
+            by_row = enumerate(slots[0].T.tolist())
+            mixed = jnp.concatenate([_sum(term(i, j) for j in sources) for i, sources in by_row])
         elif len(slots[0]):
-            terms = [term(own, *slot) for slot in zip(*slots, strict=True)]
-            mixed = functools.reduce(operator.add, terms)
+            mixed = _sum(term(own, *slot) for slot in zip(*slots, strict=True))
         if len(self._spill.row):
             mixed = mixed.at[self._spill.row].add(term(*self._spill[:3]))
-        return mixed
+        return mixed if common is None else common * mixed
 
     def exchange(self, payloads: Any) -> Any:
         """Append the halo's rows to every array. All arrays share one buffer on the wire."""
@@ -113,13 +122,25 @@ def all_reduce_mean(values: jax.Array, agents: int, axis_name: Any) -> jax.Array
     if agents > _UNROLL_SLOTS_UP_TO:
         total = jax.lax.scan(lambda sum_, row: (sum_ + row, None), values[0], values[1:])[0]
     else:
-        total = functools.reduce(operator.add, values)
+        total = _sum(values)
     if axis_name is not None:
         total = jax.lax.all_gather(total, axis_name, tiled=True)
     return total[:size] / agents
 
 
+def _sum(terms: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(operator.add, terms)
+
+
+def _pays_row_by_row(sources: Any) -> bool:
+    """A CPU fuses fixed rows into one pass of vector code, and copies the rows that it gathers."""
+    fixed = isinstance(sources, np.ndarray)
+    return fixed and staging.targets_cpu() and 0 < sources.size <= _UNROLL_TERMS_UP_TO
+
+
 def _rows(array: jax.Array, rows: Any) -> jax.Array:
+    if isinstance(rows, int):
+        return array[rows : rows + 1]
     if isinstance(rows, slice):
         return array[rows]
     return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)

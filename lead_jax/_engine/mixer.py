@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from lead_jax import _hashing
-from lead_jax._engine.chunks import GAIN_BLOCK, materialize
+from lead_jax._engine.chunks import GAIN_BLOCK
 from lead_jax._engine.links import Links
+from lead_jax._engine.staging import materialize
 from lead_jax.compression import Compressor
 
 
@@ -96,7 +97,7 @@ class Mixer:
         links = self._reference_links
         blocks = None if gain is None else self._spread(_block_rms(gain))
         q, blocks = self._transmit(links, self._spread(y) - h.rows[: links.plan.block], blocks)
-        estimate = h.rows + q
+        estimate = materialize(lambda: h.rows + q)
         mixed = weighted = self._gather(links.mix(estimate))
         if blocks is not None:
             gains = jnp.repeat(blocks.astype(y.dtype), GAIN_BLOCK, axis=1)[:, : y.shape[1]]

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from lead_jax import _hashing
-from lead_jax._engine import chunks
+from lead_jax._engine import chunks, staging
 from lead_jax._engine.chunks import Pieces
 from lead_jax._engine.links import Alive, Links
 from lead_jax._engine.method import Method, add_bytes
@@ -177,7 +177,7 @@ def _each_leaf(function: Callable[[Any, Task, Pieces], Any]) -> Callable[[Group,
 
 
 def _hand_over(message: Message) -> Any:
-    return chunks.materialize(message.round_trip)
+    return staging.materialize(message.round_trip)
 
 
 def _replay(payloads: Sequence[Any]) -> Carrier:
@@ -187,6 +187,6 @@ def _replay(payloads: Sequence[Any]) -> Carrier:
         if not waiting:
             raise _Outgoing(message.encode())
         payload = waiting.pop(0)
-        return chunks.materialize(lambda: message.decode(payload))
+        return staging.materialize(lambda: message.decode(payload))
 
     return carry

@@ -39,6 +39,7 @@ class Plan:
     rounds: tuple[Round, ...]
     held: np.ndarray  # (devices, block + halo): the global index of each row held.
     row_peer: np.ndarray  # (devices, block + halo): the far agent of a row that is a link's end.
+    common_weight: float | None  # The weight of every link, if they are all the same.
 
 
 @functools.lru_cache(maxsize=32)
@@ -80,7 +81,8 @@ def plan(topology: Topology, devices: int, per_link: bool = False) -> Plan:
 
     row_peer = np.zeros(block * devices, int)
     row_peer[row] = peer
-    return Plan(block, rows_per_agent, slots, spill, rounds, held, row_peer[held])
+    common = float(weight[0]) if len(set(weight.tolist())) == 1 else None
+    return Plan(block, rows_per_agent, slots, spill, rounds, held, row_peer[held], common)
 
 
 def _schedule(

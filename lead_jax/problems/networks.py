@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from lead_jax._engine import chunks
+from lead_jax._engine import staging
 
 
 class SmallCnn(nn.Module):
@@ -66,7 +66,7 @@ def _small_convolution(
     x: jax.Array, kernel: jax.Array, strides: Any, padding: Any, **rest: Any
 ) -> Any:
     """On a CPU, a matrix product with the patches is faster, and stays fast under vmap."""
-    if not chunks.targets_cpu():
+    if not staging.targets_cpu():
         return jax.lax.conv_general_dilated(x, kernel, strides, padding, **rest)
     pads = jax.lax.padtype_to_pads(x.shape[1:3], kernel.shape[:2], strides, padding)
     x = jnp.pad(x, ((0, 0), *pads, (0, 0)))

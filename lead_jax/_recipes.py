@@ -41,6 +41,7 @@ class Recipe:
     gamma: Any = None
     rounds: int | None = None
     dual_rate: float | None = None
+    gossip_momentum: float | None = None
     compressor: Compressor | None = None
     seed: Any = 0
     cosine_steps: int | None = None

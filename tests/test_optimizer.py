@@ -27,6 +27,7 @@ LEAD = lead_jax.lead(0.1, RING)
         optax.chain(optax.trace(0.5), LEAD),
         lead_jax.chain(optax.clip_by_global_norm(50), optax.ema(0.8), LEAD),
         optax.inject_hyperparams(lead_jax.lead)(0.1, RING),
+        optax.inject_hyperparams(lead_jax.lead)(0.1, RING, dual_rate=0.3, gossip_momentum=0.3),
         optax.MultiSteps(LEAD, 2),
     ],
 )

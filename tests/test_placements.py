@@ -61,7 +61,8 @@ def test_only_rows_that_cross_devices_travel():
 
 
 def everything(graph, **options):
-    tx = lead_jax.unreliable(lead_jax.lead(0.1, graph, rounds=2, **options), 0.2, 0.1)
+    tx = lead_jax.lead(0.1, graph, rounds=2, gossip_momentum=0.3, **options)
+    tx = lead_jax.unreliable(tx, 0.2, 0.1)
     tx = lead_jax.proximal(lead_jax.local_steps(tx, 2), lead_jax.prox.l1(0.1))
     return lead_jax.chain(optax.clip_by_global_norm(1), optax.ema(0.5), tx)
 

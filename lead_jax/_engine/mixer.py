@@ -85,6 +85,10 @@ class Mixer:
         """1 - w_ii, as a column."""
         return self._links.total(lambda weight: weight)[:, None].astype(like.dtype)
 
+    @property
+    def _talks(self) -> bool:
+        return self._carry is not None
+
     def _track(
         self, y: jax.Array, h: Reference, alpha: Any, gain: jax.Array | None
     ) -> tuple[jax.Array, jax.Array, Reference]:

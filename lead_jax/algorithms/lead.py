@@ -42,6 +42,36 @@ class Lead(Rule):
         return y, LeadState(d, h)
 
 
+class HeavyBallState(NamedTuple):
+    d: Any
+    h: Reference
+    v: Any  # Sums to zero over the agents, as D does.
+
+
+@dataclasses.dataclass(frozen=True)
+class HeavyBallLead(Rule):
+    """`Lead`, with momentum on the gossip: V takes the place of (γ/2) · MŶ."""
+
+    rounds: int
+
+    def init(self, x: jax.Array, mixer: Mixer) -> HeavyBallState:
+        return HeavyBallState(d=jnp.zeros_like(x), h=mixer.reference(x), v=jnp.zeros_like(x))
+
+    def step(
+        self, x: jax.Array, g: jax.Array, state: HeavyBallState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[jax.Array, HeavyBallState]:
+        eta, alpha, gamma = hyper["learning_rate"], hyper["alpha"], hyper["gamma"]
+        d, h, v = state
+        y = x - eta * (g + d)
+        for _ in range(self.rounds if mixer._talks else 0):
+            mixed, h = mixer.track(y, h, alpha)
+            # βV + (γ/2)MŶ, but a sum of two products would round differently on each placement.
+            v = v - (1 - hyper["gossip_momentum"]) * v + gamma / 2 * mixed
+            d = d + hyper["dual_rate"] * dual_gain(eta, mixer) * v
+            y = y - v
+        return y, HeavyBallState(d, h, v)
+
+
 def lead(
     learning_rate: optax.ScalarOrSchedule,
     topology: Topology,
@@ -52,6 +82,7 @@ def lead(
     *,
     rounds: int | None = None,
     dual_rate: float = 1.0,
+    gossip_momentum: float | None = None,
     axis_name: str | None = None,
 ) -> Optimizer:
     """LEAD, from Liu, Li, Wang, Tang and Yan (ICLR 2021, arXiv 2007.00232).
@@ -85,11 +116,20 @@ def lead(
         rounds: Repeat the last five lines this often in a step. By default once.
         dual_rate: A factor in (0, 1] on D's step. Below 1, D averages out gradient noise, which
             helps networks. The fixed point stays the same.
+        gossip_momentum: β in [0, 1). D and X then move by V⁺ = βV + (γ/2) · MŶ, which mixes a
+            sparse graph faster for the same bytes. It keeps one more copy of the model. The
+            fixed point stays the same, but it diverges beside the other defaults. Start from
+            β = 0.5, α = 0.2, γ = 2 and a dual rate of 0.1.
         axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
     """
     check_lead_settings(compressor, alpha, gamma, dual_rate)
+    rule: Rule = Lead(checked_rounds(rounds))
+    momentum: dict[str, Any] = {}
+    if gossip_momentum is not None:
+        _checks.number("gossip_momentum", gossip_momentum, 0, 1)
+        rule, momentum = HeavyBallLead(checked_rounds(rounds)), {"gossip_momentum": gossip_momentum}
     return decentralized(
-        Lead(checked_rounds(rounds)),
+        rule,
         topology,
         compressor=compressor,
         seed=seed,
@@ -98,6 +138,7 @@ def lead(
         alpha=alpha,
         gamma=gamma,
         dual_rate=dual_rate,
+        **momentum,
     )
 
 

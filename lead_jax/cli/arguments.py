@@ -59,6 +59,7 @@ def add_method(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add("--batch-size", type=_batch_size, metavar="B", help="for each agent, or `full`")
     add("--rounds", type=int, help="LEAD's compressed gossip rounds in a step")
     add("--dual-rate", type=float, help="a factor on the step of LEAD's D")
+    add("--gossip-momentum", type=float, metavar="BETA", help="momentum on LEAD's mixing")
     add("--schedule", choices=["constant", "cosine"], help="cosine starts with a warm-up")
     add("--momentum", type=float, help="the decay of a moving average of the gradients")
     add("--weight-decay", type=float)

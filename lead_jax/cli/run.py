@@ -141,8 +141,10 @@ def _announce(job: Job, methods: list[str]) -> None:
     if classes := job.problem.description.get("classes"):
         listed = ", ".join(map(repr, classes[:12])) + ", ..." * (len(classes) > 12)
         say(f"{len(classes)} classes: {listed}")
-    recipe = vars(job.recipe_for("lead" if "lead" in methods else methods[0]))
-    shown = ("learning_rate", "momentum", "weight_decay", "rounds", "alpha", "gamma", "dual_rate")
+    method = "lead" if "lead" in methods else methods[0]
+    recipe, takes = vars(job.recipe_for(method)), _recipes.accepted(method)
+    mixing = ("rounds", "alpha", "gamma", "dual_rate", "gossip_momentum")
+    shown = ("learning_rate", "momentum", "weight_decay", *(n for n in mixing if n in takes))
     flags = [f"--{name.replace('_', '-')} {recipe[name]:g}" for name in shown if recipe[name]]
     say(" ".join(["Recipe:", *flags, *["--schedule cosine"] * bool(recipe["cosine_steps"])]))
 

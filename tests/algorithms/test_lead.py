@@ -130,6 +130,30 @@ def test_rounds_mix_faster_and_every_byte_is_counted(x64):
     assert lead_jax.bytes_sent(after_two) == 16 * (12 * 8 + 2 * 4 * message)
 
 
+def test_gossip_momentum_matches_the_heavy_ball_recurrence(x64):
+    problem, (eta, gamma, beta, kappa) = Quadratic(8), (0.2, 1.5, 0.4, 0.3)
+    tx = lead_jax.lead(
+        eta, RING, compression.identity(), gamma=gamma, dual_rate=kappa, gossip_momentum=beta
+    )
+    x, d, move = problem.start, 0, 0
+    for ours in problem.trajectory(tx, 20)[0]:
+        assert_close(ours, x, 1e-12)
+        y = x - eta * (problem.gradient(x) + d)
+        x = y + gamma / 2 * (RING.matrix() @ y - y) + beta * move
+        move = x - y
+        d = d - kappa / eta * move
+
+
+def test_gossip_momentum_mixes_a_long_ring_faster_for_the_same_bytes(x64):
+    problem, ring = Quadratic(24), lead_jax.topology.ring(24)
+    plain, heavy = (
+        lead_jax.lead(0.3, ring, alpha=0.2, gamma=1.5, dual_rate=0.5, gossip_momentum=beta)
+        for beta in (None, 0.5)
+    )
+    assert problem.error(heavy, 800) < min(1e-8, problem.error(plain, 800) / 100)
+    np.testing.assert_array_equal(*(problem.trajectory(tx, 3)[1].sent for tx in (plain, heavy)))
+
+
 def test_the_adam_variant_finds_the_optimum(x64):
     problem = linear_regression()
     state = problem.start(lead_jax.lead_adam(0.03, RING))

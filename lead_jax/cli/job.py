@@ -36,9 +36,10 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
         "schedule": "cosine",
         "momentum": 0.9,
         "weight_decay": 5e-4,
-        "rounds": 4,
+        "rounds": 3,
     },
 }
+_CNN_MIXING = {"alpha": 0.2, "gamma": 2.0, "dual_rate": 0.1, "gossip_momentum": 0.5}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,14 +53,12 @@ class Job:
     settings: dict[str, Any]  # All that decides the results.
 
     def recipe_for(self, algorithm: str) -> Recipe:
-        """The CNN's γ and dual rate were tuned for LEAD, and would mislead other methods."""
+        """The CNN's mixing was tuned for LEAD on sound links, and would mislead elsewhere."""
         recipe = self.recipe
         if self.kind == "cnn" and algorithm == "lead":
-            gamma, dual_rate = (1.4, 0.2) if recipe.rounds == 1 else (2.0, 0.3)
-            if recipe.gamma is None and not (recipe.absent or recipe.link_failure):
-                recipe = dataclasses.replace(recipe, gamma=gamma)
-            if recipe.dual_rate is None:
-                recipe = dataclasses.replace(recipe, dual_rate=dual_rate)
+            tuned = ["dual_rate"] if recipe.absent or recipe.link_failure else _CNN_MIXING
+            unset = {name: _CNN_MIXING[name] for name in tuned if getattr(recipe, name) is None}
+            recipe = dataclasses.replace(recipe, **unset)
         if algorithm == "lead_adam" and self.settings["default learning rate"]:
             recipe = dataclasses.replace(recipe, learning_rate=0.003)
         return recipe

@@ -23,23 +23,18 @@ def pairs(*values: tuple[float, float]) -> list[str]:
 
 
 LARGER_BATCH = "--steps 8000 --batch-size 8"
-STRONG_MIXING = "--gamma 2.3 --alpha 0.15 --dual-rate 0.1"
 # The flags of a row, the candidates among which to choose, and the number of seeds.
 ROWS = [
     (f"--algorithm centralized {LARGER_BATCH}", rates(0.64, 1.28, 2.56), 3),
-    ("--rounds 4", rates(0.16, 0.32), 3),
-    ("--rounds 2", rates(0.16), 1),
-    ("--rounds 1", [f"--learning-rate 0.08 {STRONG_MIXING}"], 1),
-    ("--rounds 1 --topology exponential", rates(0.16), 1),
-    ("--rounds 1 --topology complete", rates(0.16), 1),
+    ("--rounds 3", [""], 3),
+    ("--rounds 2", ["--dual-rate 0.1", "--dual-rate 0.15"], 1),
+    ("--rounds 1", rates(0.12), 1),
+    ("--rounds 1 --topology exponential", [""], 1),
+    ("--rounds 1 --topology complete", [""], 1),
     ("--algorithm dgd", rates(0.04, 0.08, 0.16, 0.32), 1),
     ("--algorithm choco_sgd", pairs((0.08, 0.6), (0.08, 1.0), (0.16, 0.8), (0.32, 0.6)), 1),
     (f"--rounds 1 --split shuffled {LARGER_BATCH}", rates(0.32, 0.64), 3),
-    (
-        "--rounds 1 --split dirichlet:0.1 --learning-rate 0.14",
-        ["", "--dual-rate 0.08", "--gamma 1.9 --alpha 0.3", STRONG_MIXING],
-        3,
-    ),
+    ("--rounds 1 --split dirichlet:0.1", [""], 3),
 ]
 
 

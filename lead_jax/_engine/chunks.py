@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from lead_jax._engine import staging
 
 GAIN_BLOCK = 512
-_CHUNK_ELEMENTS = 120_000
+_CHUNK_ELEMENTS = 36_000  # So that a chunk's arrays fit a level-2 cache.
+_WHOLE_BELOW_ELEMENTS = 240_000
 
 
 class Cuts(NamedTuple):
@@ -36,7 +37,7 @@ def cuts(rows: int, columns: int, alignment: int | None) -> Cuts:
         return Cuts(0, 0)
     unit = math.lcm(alignment, GAIN_BLOCK)
     units = max(1, round(_CHUNK_ELEMENTS / rows / unit))
-    if columns < 2 * units * unit:
+    if columns < 2 * units * unit or rows * columns < _WHOLE_BELOW_ELEMENTS:
         return Cuts(0, 0)
     # A width that divides the array saves compiling the kernel again for a tail.
     exact = (u for u in range(units, units // 2, -1) if columns % (u * unit) == 0)

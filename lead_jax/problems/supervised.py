@@ -65,7 +65,10 @@ def supervised(
     def encode(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if features.shape[1:] != dataset.features.shape[1:]:
             raise ValueError("The test examples differ in shape from the training examples.")
-        return as_inputs(features, description, dtype), _targets(labels, classes, dtype)
+        inputs = as_inputs(features, description, dtype)
+        if not custom and model not in NETWORKS:  # A CPU copies and converts long rows faster.
+            inputs = inputs.reshape(len(inputs), -1)
+        return inputs, _targets(labels, classes, dtype)
 
     examples = encode(dataset.features, dataset.labels)
     shares = _divide(examples, dataset, agents, how, seed, classify)

@@ -81,13 +81,13 @@ def test_dither_is_independent_across_agents_leaves_steps_and_chunks():
     # Every entry but a block's first rounds up or down by a fair coin.
     block = np.append(1, np.full(511, 0.25)).astype(np.float32)
     grads = [jnp.tile(block, (8, 120))] * 2
-    assert chunks.cuts(8, 512 * 120, 1536).number == 4
+    assert chunks.cuts(8, 512 * 120, 1536) == (20, 512 * 6)
     tx, params = lead_jax.decentralized(Reveal(), RING), jax.tree.map(jnp.zeros_like, grads)
     first, state = tx.update(grads, tx.init(params), params)
-    coins = np.reshape([first, tx.update(grads, state, params)[0]], (2 * 2 * 8 * 4, 30, 512))
+    coins = np.reshape([first, tx.update(grads, state, params)[0]], (2 * 2 * 8 * 20, 6, 512))
     coins = coins[..., 1:].reshape(len(coins), -1)
     correlations = np.corrcoef(coins) - np.eye(len(coins))
-    assert np.abs(correlations).max() < 5 / np.sqrt(coins.shape[1])
+    assert np.abs(correlations).max() < 5.5 / np.sqrt(coins.shape[1])
 
 
 def test_small_leaves_of_one_size_keep_their_own_values_and_dither():

@@ -39,7 +39,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
         "rounds": 3,
     },
 }
-_CNN_MIXING = {"alpha": 0.2, "gamma": 2.0, "dual_rate": 0.1, "gossip_momentum": 0.5}
+_CNN_MIXING: dict[str, Any] = {"alpha": 0.2, "gamma": 2.0, "dual_rate": 0.1, "gossip_momentum": 0.5}
 
 
 @dataclasses.dataclass(frozen=True)

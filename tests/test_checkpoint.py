@@ -54,9 +54,15 @@ def test_resuming_on_other_devices_continues_bit_for_bit(before, after, tmp_path
     assert resumed.bytes_sent == unbroken.bytes_sent
 
 
-def test_rounds_and_schedules_round_alike_on_any_number_of_devices():
-    schedule = optax.linear_schedule(0.1, 0.01, 10)
-    tx = lead_jax.lead(schedule, RING, None, 0.3, 1.3, rounds=2, dual_rate=0.3, gossip_momentum=0.4)
+@pytest.mark.parametrize(
+    "tx",
+    [
+        lead_jax.lead(lambda k: 0.1 / (k + 1), RING, None, 0.3, 1.3, rounds=2, gossip_momentum=0.4),
+        lead_jax.qdgd(0.03, RING),
+        lead_jax.centralized(0.03, RING),
+    ],
+)
+def test_rules_round_alike_on_any_number_of_devices(tx):
     stacked, *sharded = (
         lead_jax.run(PROBLEM.state(tx, mesh=mesh, reproducible=True), KEY, 10)[0].params
         for mesh in (None, mesh_of(2), mesh_of(8))

@@ -22,6 +22,7 @@ from lead_jax._engine.method import (
 )
 from lead_jax._engine.mixer import Message, Mixer
 from lead_jax._engine.network import Network, Task
+from lead_jax._engine.staging import materialize
 
 _DITHER, _FAULTS = 0, 1
 
@@ -177,7 +178,8 @@ def _all_reduce(method: Method, gs: list, sent: jax.Array) -> tuple[list, jax.Ar
         means = list(jax.lax.split(joined, [g.shape[1] for g in gs]))
     # Each agent sends its n - 1 foreign shards out for summing, and its own sum to n - 1 others.
     size = 2 * (agents - 1) * sum(g.shape[1] * g.dtype.itemsize for g in gs) // agents
-    gs = [jnp.zeros_like(g) + m[None].astype(g.dtype) for m, g in zip(means, gs, strict=True)]
+    pairs = list(zip(means, gs, strict=True))
+    gs = materialize(lambda: [jnp.zeros_like(g) + m[None].astype(g.dtype) for m, g in pairs])
     return gs, add_bytes(sent, jnp.ones(len(sent), jnp.uint32), size)
 
 

@@ -9,6 +9,7 @@ import optax
 from lead_jax import _checks
 from lead_jax._engine.method import Hyper, Rule
 from lead_jax._engine.mixer import Mixer
+from lead_jax._engine.staging import materialize
 from lead_jax.compression import Compressor
 from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
@@ -23,7 +24,8 @@ class Qdgd(Rule):
     ) -> tuple[jax.Array, Any]:
         eta, gamma = hyper["learning_rate"], hyper["gamma"]
         q, mixed = mixer.send(x)
-        pull = mixed + mixer.neighbour_weight(x) * (x - q)  # An agent knows its own x exactly.
+        # An agent knows its own x exactly.
+        pull = mixed + materialize(lambda: mixer.neighbour_weight(x) * (x - q))
         return x - gamma * pull - gamma * eta * g, state
 
 

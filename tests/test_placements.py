@@ -1,5 +1,6 @@
 """The same algorithm stacked, under pmap and under shard_map."""
 
+import functools
 import re
 
 import jax
@@ -61,8 +62,7 @@ def test_only_rows_that_cross_devices_travel():
 
 
 def everything(graph, **options):
-    tx = lead_jax.lead(0.1, graph, rounds=2, gossip_momentum=0.3, **options)
-    tx = lead_jax.unreliable(tx, 0.2, 0.1)
+    tx = lead_jax.unreliable(lead_jax.lead(0.1, graph, rounds=2, **options), 0.2, 0.1)
     tx = lead_jax.proximal(lead_jax.local_steps(tx, 2), lead_jax.prox.l1(0.1))
     return lead_jax.chain(optax.clip_by_global_norm(1), optax.ema(0.5), tx)
 
@@ -77,6 +77,7 @@ CASES = {
     "choco_sgd, top-k": method("choco_sgd", compressor=compression.top_k(0.2)),
     "beer, random-k": method("beer", compressor=compression.random_k(0.7)),
     "every option": everything,
+    "every option, gossip momentum": functools.partial(everything, gossip_momentum=0.3),
 }
 
 
@@ -89,7 +90,9 @@ def test_pmap_agrees_on_an_irregular_odd_graph(case, x64):
     assert lead_jax.bytes_sent(found[1]) == lead_jax.bytes_sent(expected[1])
 
 
-@pytest.mark.parametrize(("case", "size"), [("lead", 50_001), ("every option", 9)])
+@pytest.mark.parametrize(
+    ("case", "size"), [("lead", 50_001), ("every option", 9), ("every option, gossip momentum", 9)]
+)
 def test_shard_map_agrees_with_blocks_of_agents_on_explicit_axes(case, size, x64):
     graph, x = (
         topology.from_edges([*IRREGULAR.edges, (4, 5), (5, 6), (0, 7), (8, 2)]),

@@ -84,10 +84,13 @@ def test_dither_is_independent_across_agents_leaves_steps_and_chunks():
     assert chunks.cuts(8, 512 * 120, 1536) == (20, 512 * 6)
     tx, params = lead_jax.decentralized(Reveal(), RING), jax.tree.map(jnp.zeros_like, grads)
     first, state = tx.update(grads, tx.init(params), params)
-    coins = np.reshape([first, tx.update(grads, state, params)[0]], (2 * 2 * 8 * 20, 6, 512))
-    coins = coins[..., 1:].reshape(len(coins), -1)
-    correlations = np.corrcoef(coins) - np.eye(len(coins))
-    assert np.abs(correlations).max() < 5.5 / np.sqrt(coins.shape[1])
+    both = [first, tx.update(grads, state, params)[0]]
+    # Long stretches show a weak correlation. Single chunks make 25 times as many pairs.
+    for blocks, sigmas in ((30, 5), (6, 5.5)):
+        coins = np.reshape(both, (-1, blocks, 512))
+        coins = coins[..., 1:].reshape(len(coins), -1)
+        correlations = np.corrcoef(coins) - np.eye(len(coins))
+        assert np.abs(correlations).max() < sigmas / np.sqrt(coins.shape[1])
 
 
 def test_small_leaves_of_one_size_keep_their_own_values_and_dither():

@@ -1,6 +1,7 @@
 """Build any method by name, with the options that the command line offers."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
@@ -61,6 +62,7 @@ def canonical(name: str) -> str:
     return _SPELLINGS.get(squeezed) or _checks.choice("algorithm", name, LABELS)
 
 
+@functools.cache  # A user's file runs once, however often its method is asked for.
 def factory(name: str) -> Callable[..., Optimizer]:
     if ".py:" not in name:
         return getattr(lead_jax, canonical(name))

@@ -58,7 +58,7 @@ class Mixer:
 
     def send(self, value: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Send Q = compress(value). Returns Q and MQ."""
-        if self._carry is None:
+        if not self._talks:
             return value, jnp.zeros_like(value)
         q, _ = self._transmit(self._links, value, None)
         return q[: len(value)], self._links.mix(q)
@@ -96,7 +96,7 @@ class Mixer:
 
         The gain is sent too, as one float32 for each block: its root mean square.
         """
-        if self._carry is None:
+        if not self._talks:
             return jnp.zeros_like(y), jnp.zeros_like(y), h
         links = self._reference_links
         blocks = None if gain is None else self._spread(_block_rms(gain))

@@ -81,7 +81,7 @@ def plan(topology: Topology, devices: int, per_link: bool = False) -> Plan:
 
     row_peer = np.zeros(block * devices, int)
     row_peer[row] = peer
-    common = float(weight[0]) if len(set(weight.tolist())) == 1 else None
+    common = float(weight[0]) if weight.size and (weight == weight[0]).all() else None
     return Plan(block, rows_per_agent, slots, spill, rounds, held, row_peer[held], common)
 
 

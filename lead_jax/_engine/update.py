@@ -179,6 +179,7 @@ def _all_reduce(method: Method, gs: list, sent: jax.Array) -> tuple[list, jax.Ar
     # Each agent sends its n - 1 foreign shards out for summing, and its own sum to n - 1 others.
     size = 2 * (agents - 1) * sum(g.shape[1] * g.dtype.itemsize for g in gs) // agents
     pairs = list(zip(means, gs, strict=True))
+    # Held apart from the step, the mean rounds alike on any placement.
     gs = materialize(lambda: [jnp.zeros_like(g) + m[None].astype(g.dtype) for m, g in pairs])
     return gs, add_bytes(sent, jnp.ones(len(sent), jnp.uint32), size)
 

@@ -123,13 +123,13 @@ def lead(
         axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
     """
     check_lead_settings(compressor, alpha, gamma, dual_rate)
-    rule: Rule = Lead(checked_rounds(rounds))
+    rounds = checked_rounds(rounds)
     momentum: dict[str, Any] = {}
     if gossip_momentum is not None:
         _checks.number("gossip_momentum", gossip_momentum, 0, 1)
-        rule, momentum = HeavyBallLead(checked_rounds(rounds)), {"gossip_momentum": gossip_momentum}
+        momentum["gossip_momentum"] = gossip_momentum
     return decentralized(
-        rule,
+        HeavyBallLead(rounds) if momentum else Lead(rounds),
         topology,
         compressor=compressor,
         seed=seed,

@@ -24,7 +24,7 @@ class Qdgd(Rule):
     ) -> tuple[jax.Array, Any]:
         eta, gamma = hyper["learning_rate"], hyper["gamma"]
         q, mixed = mixer.send(x)
-        # An agent knows its own x exactly.
+        # An agent knows its own x exactly. Held apart, the product rounds alike on any placement.
         pull = mixed + materialize(lambda: mixer.neighbour_weight(x) * (x - q))
         return x - gamma * pull - gamma * eta * g, state
 

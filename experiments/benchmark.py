@@ -9,7 +9,7 @@ import sys
 
 import jax
 
-SECTIONS = ("update", "tree", "sharded", "memory", "convex", "cnn", "scaling", "sweep")
+SECTIONS = ("update", "tree", "sharded", "memory", "convex", "cnn", "scaling", "sweep", "sparse")
 
 # Keep freed memory in the process. Otherwise contenders with large temporaries would mostly
 # measure the kernel's page faults, which would flatter this library.

@@ -5,6 +5,7 @@ import csv
 import json
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -49,12 +50,45 @@ def to_json(content: Any) -> str:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    def inert(cell: Any) -> Any:
-        """A spreadsheet would run text that starts like a formula."""
-        return f"'{cell}" if isinstance(cell, str) and cell[:1] in tuple("=+-@\t\r") else cell
-
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([inert(cell) for cell in row] for row in (header, *rows))
+        csv.writer(file).writerows(map(inert, (header, *rows)))
+
+
+def inert(row: Sequence[Any]) -> list[Any]:
+    """A spreadsheet would run text that starts like a formula."""
+    return [f"'{c}" if isinstance(c, str) and c[:1] in tuple("=+-@\t\r") else c for c in row]
+
+
+def local_folder(name: str | os.PathLike[str]) -> Path:
+    if re.match(r"[A-Za-z][\w+.-]+:/", text := os.fspath(name)):
+        raise ValueError(
+            f"{text} is a URL, and results are written only to folders. Give a local folder or a"
+            " mounted one, and copy it afterwards."
+        )
+    return Path(text)
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out. The system lifts the lock however this process ends."""
+    import filelock
+
+    if folder.is_file():
+        require_unused(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise FileExistsError(
+            f"Another run is using {folder}. Wait for it, or choose another folder for --out."
+        ) from None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            Path(lock.lock_file).unlink()
+        lock.release()
 
 
 def check_version(source: object, found: Any, supported: int) -> None:
@@ -74,15 +108,21 @@ def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
     return "; ".join(f"{n} is {ours[n]!s:.200} here, {theirs[n]!s:.200} there" for n in names)
 
 
+def stored_settings(folder: Path, version: int) -> dict[str, Any]:
+    if not (record := folder / "settings.json").exists():
+        return {}
+    try:
+        saved = dict(json.loads(record.read_text(encoding="utf-8")))
+    except (ValueError, TypeError):
+        raise ValueError(f"{record} is damaged. Choose another folder for --out.") from None
+    check_version(record, saved.get("format_version"), version)
+    return saved
+
+
 def claim_folder(folder: Path, settings: dict[str, Any], resume: bool, version: int) -> None:
     """Make a folder of results, or check that an existing one belongs to these settings."""
     record = folder / "settings.json"
-    if resume and record.exists():
-        try:
-            saved = json.loads(record.read_text(encoding="utf-8"))
-        except ValueError:
-            raise ValueError(f"{record} is damaged. Choose another folder for --out.") from None
-        check_version(record, saved.get("format_version"), version)
+    if resume and (saved := stored_settings(folder, version)):
         if different := differences(settings, saved):
             raise ValueError(
                 f"{folder} was made with other settings: {different}. Repeat the first command,"

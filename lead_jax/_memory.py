@@ -1,21 +1,31 @@
 """Refuse work that cannot fit in memory, before it starts."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
 
 def host_bytes() -> float:
-    limits = [float("inf")]
+    limits = [float("inf"), *cgroup_limits(Path("/"))]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.exists() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
     return min(limits)
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The limits of this process's group and of every group above it, in cgroup v1 and v2."""
+    membership = root / "proc/self/cgroup"
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group[1:])
+        for folder in (own, *own.parents):
+            path = root / "sys/fs/cgroup" / controllers / folder / name
+            if path.exists() and (text := path.read_text().strip()).isdigit():
+                yield int(text)
 
 
 def device_bytes(devices: int = 1) -> float:

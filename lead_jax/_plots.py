@@ -15,8 +15,8 @@ from lead_jax._recipes import LABELS
 AXIS_LABELS = {
     "step": "Steps",
     "bytes_sent": "Bytes sent by all agents",
-    "loss": "Training loss of the mean model",
-    "distance": "Relative distance to the optimum",
+    "loss": "Loss of the mean model",
+    "distance": "Distance to the optimum",
     "consensus_error": "Consensus error",
     "compression_error": "Compression error",
     "learning_rate": "η",
@@ -82,6 +82,17 @@ def _style(axis: Any, x: str, y: str, runs: Mapping[str, Curves]) -> None:
         return
     if x == "bytes_sent":
         axis.set_xscale("log")
+        left, right = axis.get_xlim()
+        subs = (1,) if right > 100 * left else (1, 3) if right > 8 * left else (1, 2, 3, 5, 7)
+        axis.xaxis.set_major_locator(
+            ticker.LogLocator(subs=subs, numticks=5 if len(subs) < 2 else 9)
+        )
+        if right < 3 * left:
+            axis.xaxis.set_major_locator(ticker.MaxNLocator(3))
+        axis.xaxis.set_major_formatter(ticker.EngFormatter("B"))
+        axis.xaxis.set_minor_formatter(ticker.NullFormatter())
+    else:
+        axis.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     if drawn.min() > 0:
         axis.set_yscale("log")
     if y in ("loss", "distance") and drawn.min() > 0:  # A run that diverges leaves the frame.

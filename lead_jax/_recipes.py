@@ -7,7 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import lead_jax
@@ -30,6 +32,7 @@ LABELS = {
     "beer": "BEER",
     "lead_adam": "LEAD-Adam",
 }
+_SAFE_NOISE = 0.5  # The paper's quantizer has about 0.4.
 _SPELLINGS = {name.replace("_", ""): name for name in LABELS} | {"choco": "choco_sgd"}
 
 
@@ -76,6 +79,43 @@ def accepted(name: str) -> set[str]:
     return set(inspect.signature(factory(name)).parameters)
 
 
+def mixing_for(name: str, recipe: Recipe, size: int) -> Recipe:
+    """Fill in α and γ where the compressor is too noisy, on `size` entries, for the defaults."""
+    takes = inspect.signature(factory(name)).parameters
+    if recipe.compressor is None or "compressor" not in takes or name not in LABELS:
+        return recipe
+    noise = _noise(recipe.compressor, min(size, 2**16))
+    if recipe.compressor.unbiased:
+        alpha, share = 0.7 / (1 + noise), 1.0 if noise < _SAFE_NOISE else 0.3 / noise
+    else:  # The noise is the part left out, and what is kept must last for that long.
+        alpha, share = 1.0, min(1.0, 2 * (1 - noise) ** 2)
+    if share == 1:
+        return recipe
+    if recipe.gamma is None:
+        recipe = dataclasses.replace(
+            recipe, gamma=round(takes["gamma"].default * share * _working(recipe), 5)
+        )
+    if recipe.alpha is None and "alpha" in takes:
+        recipe = dataclasses.replace(recipe, alpha=round(alpha, 5))
+    return recipe
+
+
+@functools.cache
+def _noise(compressor: Compressor, size: int) -> float:
+    """The relative squared error on Gaussian vectors. The theory's C is a far looser bound."""
+    vectors = np.random.default_rng(0).normal(size=(-(-4096 // size), size)).astype(np.float32)
+    keys = np.arange(2 * len(vectors), dtype=np.uint32).reshape(-1, 2)
+    received = np.asarray(jax.jit(jax.vmap(compressor._round_trip))(keys, vectors))
+    return float(np.square(received - vectors).sum() / np.square(vectors).sum())
+
+
+def _working(recipe: Recipe) -> float:
+    """The factor on γ where links fail."""
+    _checks.number("absent", recipe.absent, 0, 1)
+    _checks.number("link_failure", recipe.link_failure, 0, 1)
+    return ((1 - recipe.absent) ** 2 * (1 - recipe.link_failure)) ** 0.5
+
+
 def make_optimizer(name: str, topology: Topology, recipe: Recipe, **changes: Any) -> Optimizer:
     recipe = dataclasses.replace(recipe, **changes)
     _checks.number("learning_rate", recipe.learning_rate, 0)
@@ -86,10 +126,7 @@ def make_optimizer(name: str, topology: Topology, recipe: Recipe, **changes: Any
     options = {k: v for k, v in vars(recipe).items() if k in takes and v is not None}
     faulty = bool(recipe.absent or recipe.link_failure) and name != "centralized"
     if faulty and "gamma" in takes and recipe.gamma is None:
-        _checks.number("absent", recipe.absent, 0, 1)
-        _checks.number("link_failure", recipe.link_failure, 0, 1)
-        working = (1 - recipe.absent) ** 2 * (1 - recipe.link_failure)
-        options["gamma"] = takes["gamma"].default * working**0.5
+        options["gamma"] = takes["gamma"].default * _working(recipe)
     if recipe.cosine_steps:
         options["learning_rate"] = _warm_up_and_cosine(recipe.learning_rate, recipe.cosine_steps)
     optimizer = make(**{"learning_rate": recipe.learning_rate, **options}, topology=topology)

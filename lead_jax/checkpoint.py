@@ -51,7 +51,7 @@ def save(
     """
     import orbax.checkpoint as ocp
 
-    root, step = Path(folder).absolute(), current_step(state)
+    root, step = _files.local_folder(folder).absolute(), current_step(state)
     fingerprint = {**portable.describe(state), **(settings or {})}
     arrays = portable.export(state)
     checksums, finite = portable.inspect(arrays)
@@ -99,7 +99,7 @@ def restore(
         settings: As given to `save`.
     """
     fingerprint, damaged = {**portable.describe(like), **(settings or {})}, []
-    for path in _checkpoints(Path(folder).absolute()):
+    for path in _checkpoints(_files.local_folder(folder).absolute()):
         try:
             restored = _read(path, like, fingerprint)
         except _Damaged as error:

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from lead_jax import _checks
 
@@ -29,7 +28,7 @@ def elastic_net(l1: float, l2: float, mask: Any = True) -> Prox:
         def shrink(x: jax.Array) -> jax.Array:
             return (x - jnp.clip(x, -step_size * l1, step_size * l1)) / (1 + step_size * l2)
 
-        return _where(mask, lambda tree: jax.tree.map(shrink, tree), params)
+        return _where(mask, shrink, params)
 
     return prox
 
@@ -40,10 +39,12 @@ def box(lower: float, upper: float, mask: Any = True) -> Prox:
     _checks.number("The box's upper end", upper, lower, np.inf, "[]")
 
     def prox(params: Any, step_size: jax.Array) -> Any:
-        return _where(mask, lambda x: optax.projections.projection_box(x, lower, upper), params)
+        return _where(mask, lambda x: jnp.clip(x, lower, upper), params)
 
     return prox
 
 
 def _where(mask: Any, function: Callable[[Any], Any], params: Any) -> Any:
-    return jax.tree.map(lambda chosen, tree: function(tree) if chosen else tree, mask, params)
+    return jax.tree.map(
+        lambda chosen, tree: jax.tree.map(function, tree) if chosen else tree, mask, params
+    )

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse, special
 
 from lead_jax import _files
 from lead_jax.data._arrays import npz_arrays
@@ -16,7 +17,7 @@ from lead_jax.problems import linear_models
 from lead_jax.problems.problem import in_batches
 from lead_jax.problems.supervised import NETWORKS, as_inputs, network_scores
 
-_VERSION = 1
+_VERSION = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,14 +26,28 @@ class SavedModel:
 
     Attributes:
         params: Nested dictionaries of arrays, or one array.
-        description: `model`, and where they apply `features`, `classes`, `mean` and `scale`.
+        description: `model`, and where they apply `features`, `classes`, `mean`, `scale` and
+            `encoding`.
     """
 
     params: Any
     description: dict[str, Any]
 
     def predict(self, features: ArrayLike) -> np.ndarray:
-        """Classes or numbers, for raw rows in the order of `features`, or for uint8 images."""
+        """Classes or numbers, for uint8 images or for rows in the order of `features`.
+
+        `lead-jax predict` takes a table as it is, and encodes it as in training.
+        """
+        outputs, classes = self._outputs(features), self.description.get("classes")
+        return np.array(classes)[outputs.argmax(axis=1)] if classes else outputs
+
+    def probabilities(self, features: ArrayLike) -> np.ndarray:
+        """A row for each example, and a column for each of `description["classes"]`."""
+        if "classes" not in self.description:
+            raise ValueError("A model that predicts numbers has no probabilities. Use predict.")
+        return special.softmax(self._outputs(features), axis=1)
+
+    def _outputs(self, features: Any) -> np.ndarray:
         model, classes = self.description["model"], self.description.get("classes")
         if model in NETWORKS:
             scores = network_scores(model, len(self.description["classes"]))[1]
@@ -40,13 +55,14 @@ class SavedModel:
             scores = linear_models.class_scores if classes else linear_models.regression
         else:
             raise ValueError(f"A {model} model cannot predict here. Use its params in your code.")
-        rows, shape = np.asarray(features), tuple(self.description["input_shape"])
+        rows = sparse.csr_array(features) if sparse.issparse(features) else np.asarray(features)
+        shape = tuple(self.description["input_shape"])
         rows = rows[..., None] if shape[2:] == (1,) and rows.ndim == 3 else rows
         if rows.shape[1:] != shape or (len(shape) == 3 and rows.dtype != np.uint8):
             kind = "uint8 images" if len(shape) == 3 else "rows"
             raise ValueError(f"Expected {kind} of shape {shape}, got {rows.dtype}{rows.shape[1:]}.")
-        outputs = in_batches(scores, self.params, as_inputs(rows, self.description, np.float64))
-        return np.array(classes)[outputs.argmax(axis=1)] if classes else outputs
+        with jax.enable_x64(jax.tree.leaves(self.params)[0].dtype == np.float64):
+            return in_batches(scores, self.params, as_inputs(rows, self.description, np.float64))
 
 
 def save_model(path: Path, params: Any, description: dict[str, Any]) -> None:

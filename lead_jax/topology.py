@@ -74,6 +74,8 @@ class Topology:
         """λ₊ and β, the least positive and the largest eigenvalue of I - W."""
         if self.agents == 1:
             return Spectrum(0.0, 0.0)
+        if self.agents > _DENSE_SPECTRUM_UP_TO and (values := self._fourier_spectrum()) is not None:
+            return Spectrum(float(values[1]), float(values[-1]))
         laplacian = self._laplacian()
         if self.agents <= _DENSE_SPECTRUM_UP_TO:
             values = np.linalg.eigvalsh(laplacian.toarray())
@@ -83,6 +85,24 @@ class Topology:
             _extreme_eigenvalues(laplacian, "SA", -1e-9)[-1],
             _extreme_eigenvalues(laplacian, "LA", bound + 1e-9)[-1],
         )
+
+    def _fourier_spectrum(self) -> np.ndarray | None:
+        """The eigenvalues of a ring, a torus or any graph that looks alike from each agent."""
+        own = self.edges[:, 0] == 0
+        if (self.degrees != own.sum()).any():
+            return None
+        hops = self.edges[own, 1]
+        for columns in (c for c in {self.agents, *hops.tolist()} if self.agents % c == 0):
+            shape = (self.agents // columns, columns)
+            (a, b), (i, j) = np.divmod(self.edges.T, columns)
+            seen = np.zeros(shape)
+            seen.flat[hops] = self.weights[own]
+            if all((seen[s * (b - a), s * (j - i)] == self.weights).all() for s in (1, -1)):
+                down, across = (np.arange(n) / n for n in shape)
+                waves = (down[:, None] * (h // columns) + across * (h % columns) for h in hops)
+                terms = zip(self.weights[own], waves, strict=True)
+                return np.sort(sum(2 * w * np.sin(np.pi * (t % 1)) ** 2 for w, t in terms), None)
+        return None
 
     def _laplacian(self) -> Any:
         from scipy import sparse

@@ -1,3 +1,5 @@
+import csv
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,3 +70,19 @@ def assert_close(first, second, tolerance=1e-6):
         np.testing.assert_allclose(np.asarray(a, float), np.asarray(b, float), 0, tolerance)
 
     jax.tree.map(check, jax.device_get(first), jax.device_get(second))
+
+
+def save_table(path, features, target):
+    with path.open("w", newline="") as file:
+        header = [f"x{i}" for i in range(features.shape[1])] + ["y"]
+        csv.writer(file).writerows(
+            [header, *([*x, y] for x, y in zip(features, target, strict=True))]
+        )
+    return path
+
+
+def fitted(cli, folder, features, target, *flags):
+    table = save_table(folder / "table.csv", features, target)
+    command = ["run", "--data", table, "--algorithm", "lead", "--checkpoint-every", 0]
+    assert cli(*command, "--out", folder / "out", *flags)[0] == 0
+    return lead_jax.load_model(folder / "out" / "model-lead.npz")

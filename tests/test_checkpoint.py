@@ -137,7 +137,8 @@ def test_results_stored_in_version_1_still_open(cli, tmp_path):
     shutil.copytree(STORED / "out", tmp_path / "out")
     status, resumed, log = cli(*command, "--out", tmp_path / "out", "--resume")
     assert (status, "resuming at step 10" in log) == (0, True)
-    assert json.loads(resumed)[0] == pytest.approx(json.loads(cli(*command)[1])[0])
+    plain = json.loads(cli(*command, "--learning-rate", 1.09584)[1])  # As it began.
+    assert json.loads(resumed)[0] == pytest.approx(plain[0])
     model = lead_jax.load_model(STORED / "out" / "model-lead.npz")
     assert model.predict(np.array([[-2.0, 0], [2, 0]])).tolist() == ["no", "yes"]
     assert jax.tree.map(np.shape, model.params) == {"bias": (), "weights": (2,)}

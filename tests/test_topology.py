@@ -57,3 +57,10 @@ def test_bad_matrices_name_the_cause(matrix, cause):
 
 def test_an_odd_cycle_needs_no_self_weight():
     assert topology.from_matrix((1 - np.eye(3)) / 2).spectrum().largest == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("make", [topology.ring, topology.torus, topology.exponential])
+def test_the_spectrum_of_a_symmetric_graph_comes_from_its_waves(make):
+    expected = np.linalg.eigvalsh(np.eye(60) - make(60).matrix())
+    np.testing.assert_allclose(make(60)._fourier_spectrum(), expected, atol=1e-12)
+    assert topology.random_regular(60)._fourier_spectrum() is None

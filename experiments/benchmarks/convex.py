@@ -16,7 +16,7 @@ import numpy as np
 import lead_jax
 from experiments.benchmarks.timing import Contender, compare
 from lead_jax.data._load import load
-from lead_jax.data._table import Columns
+from lead_jax.data._choices import Columns
 from lead_jax.problems.problem import Problem
 from lead_jax.problems.supervised import supervised
 from lead_jax.problems.synthetic import linear_regression

@@ -23,8 +23,13 @@ class Rule(abc.ABC):
 
     Subclass it as a frozen dataclass, and pass an instance to `lead_jax.decentralized`. A rule
     may be given any slice of the coordinates, so it must treat each of them alone.
+
+    Attributes:
+        dual: The field of the state that tends to the mean gradient less the agent's own, if there
+            is one. When a preconditioner changes, that field starts again at this value.
     """
 
+    dual: ClassVar[str | None] = None
     _all_reduce: ClassVar[bool] = False  # The rule gets the mean of all agents' gradients.
     _takes_prox: ClassVar[bool] = True
 
@@ -67,6 +72,11 @@ def add_bytes(sent: jax.Array, messages: jax.Array, size: int) -> jax.Array:
     low = sent[:, 1] + (messages & 0xFFFF) * np.uint32(size & 0xFFFF)
     high = messages * np.uint32(size >> 16) + (messages >> 16) * np.uint32(size & 0xFFFF)
     return jnp.stack([sent[:, 0] + high + (low >> 16), low & 0xFFFF], axis=1)
+
+
+def add_counts(first: jax.Array, second: jax.Array) -> jax.Array:
+    high, low = (first + second).T
+    return jnp.stack([high + (low >> 16), low & 0xFFFF], axis=1)
 
 
 def sent_digits(opt_state: Any) -> jax.Array:

@@ -23,6 +23,7 @@ class BeerState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Beer(Rule):
+    dual = "offset"
     _takes_prox = False
 
     def init(self, x: jax.Array, mixer: Mixer) -> BeerState:

@@ -21,6 +21,8 @@ class ExtraState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Extra(Rule):
+    dual = "d"
+
     def init(self, x: jax.Array, mixer: Mixer) -> ExtraState:
         return ExtraState(d=jnp.zeros_like(x))
 

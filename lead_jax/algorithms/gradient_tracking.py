@@ -20,6 +20,7 @@ class TrackingState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class GradientTracking(Rule):
+    dual = "offset"
     _takes_prox = False
 
     def init(self, x: jax.Array, mixer: Mixer) -> TrackingState:

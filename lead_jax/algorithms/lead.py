@@ -25,6 +25,7 @@ class LeadState(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Lead(Rule):
     rounds: int = 1
+    dual = "d"
 
     def init(self, x: jax.Array, mixer: Mixer) -> LeadState:
         return LeadState(d=jnp.zeros_like(x), h=mixer.reference(x))
@@ -53,6 +54,7 @@ class HeavyBallLead(Rule):
     """`Lead`, with momentum on the gossip: V takes the place of (γ/2) · MŶ."""
 
     rounds: int
+    dual = "d"
 
     def init(self, x: jax.Array, mixer: Mixer) -> HeavyBallState:
         return HeavyBallState(d=jnp.zeros_like(x), h=mixer.reference(x), v=jnp.zeros_like(x))

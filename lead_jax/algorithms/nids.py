@@ -21,6 +21,8 @@ class NidsState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Nids(Rule):
+    dual = "d"
+
     def init(self, x: jax.Array, mixer: Mixer) -> NidsState:
         return NidsState(d=jnp.zeros_like(x))
 

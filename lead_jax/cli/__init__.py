@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import jax
 
-from lead_jax import distributed
-from lead_jax.cli import advise, launch, reproduce, run, sweep
+from lead_jax import _files, distributed
+from lead_jax.cli import advise, launch, predict, reproduce, run, sweep
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
 
@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         prog="lead-jax", description="Decentralized training with compressed communication."
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (run, sweep, advise, reproduce, launch):
+    for module in (run, predict, sweep, advise, reproduce, launch):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
@@ -30,7 +30,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_: print(f"warning: {text}", file=sys.stderr)  # type: ignore[assignment]
+            if getattr(args, "out", None) is not None:
+                args.out = _files.local_folder(args.out)
             return args.main(args)
+    except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130

@@ -8,6 +8,7 @@ import numpy as np
 
 from lead_jax import _files, theory
 from lead_jax.cli import arguments
+from lead_jax.cli.job import say
 from lead_jax.compression import payload_bytes
 from lead_jax.data._graph import load_topology
 
@@ -22,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    topology = load_topology(args.topology, 8 if args.agents is None else args.agents)
+    topology = load_topology(args.topology, 8 if args.agents is None else args.agents, say)
     compressor = arguments.compressor(args)
     c = theory.constants(topology, compressor, args.mu, args.L, args.size)
     safe = theory.safe_parameters(c)

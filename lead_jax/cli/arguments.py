@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from lead_jax import _checks, compression
+from lead_jax.data._choices import Columns
 from lead_jax.data._graph import NAMED
 
 
@@ -19,13 +20,13 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     add(
         "--data",
         metavar="PATH",
-        help="a CSV, TSV, NPZ or LIBSVM file; a folder of IDX files, CIFAR-10 batches, images by"
-        " class, or a file for each agent; or tfds:NAME (default: the paper's linear regression)",
+        help="a table (CSV, TSV, xlsx, Parquet), NPZ, LIBSVM or LEAF's JSON, compressed or not; a"
+        " folder of IDX files, CIFAR's batches, images by class, or a file for each agent; or"
+        " tfds:NAME (default: the paper's linear regression)",
     )
+    add("--test", metavar="FILE", help="examples to test on, in the same form")
     add("--target", metavar="COLUMN", help="the column to predict (default: the last)")
     add("--agent-column", metavar="COLUMN", help="the column that names each row's agent")
-    add("--ignore", metavar="COLUMN", action="append", help="leave a column out; may be repeated")
-    add("--decimal", choices=["point", "comma"], help="the decimal mark (default: detected)")
     add("--standardize", action="store_true", help="scale features to mean 0 and variance 1")
     add("--samples", type=int, metavar="N", help="use only N random training and test examples")
     add("--holdout", type=int, metavar="N", help="test on N training examples, kept from training")
@@ -34,6 +35,45 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     add("--l1", type=float, help="L1 penalty, applied by a prox")
     add("--box", type=float, nargs=2, metavar=("LOW", "HIGH"), help="bounds on the weights")
     add("--dtype", choices=["float32", "float64"], help="default: float32 for images, else float64")
+    add = add_reading(parser)
+    repeated = {"metavar": "COLUMN", "action": "append", "default": []}
+    add("--ignore", help="leave a column out; may be repeated", **repeated)
+    add("--keep", help="use a column that looks like an identifier; may be repeated", **repeated)
+    add("--categorical", help="read a column as categories; may be repeated", **repeated)
+    add(
+        "--missing",
+        choices=["mean", "zero", "drop", "refuse"],
+        default="mean",
+        help="fill a feature's gaps with its mean (default) or 0, drop their rows, or stop",
+    )
+    add("--all-files", action="store_true", help="train on a folder's test files too")
+
+
+def add_reading(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    add = parser.add_argument_group(
+        "reading a table (by default detected, and reported)"
+    ).add_argument
+    add("--header", choices=["yes", "no"], help="whether the first row names the columns")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, `tab` or `space`")
+    add("--decimal", choices=["point", "comma"], help="the decimal mark")
+    add("--dates", choices=["dmy", "mdy"], help="the order in dates such as 03/04/2024")
+    add("--quotes", choices=["strict", "ignore"], help="trust every quote, or drop them all")
+    add("--na", metavar="TEXT", action="append", default=[], help="one more mark of a missing cell")
+    add("--part", metavar="NAME", help="a sheet, a file in a zip, an EMNIST set, or `coarse`")
+    return add
+
+
+def reading(args: argparse.Namespace) -> Columns:
+    """The choices of `add_reading`."""
+    return Columns(
+        header={"yes": True, "no": False}.get(args.header),
+        delimiter=args.delimiter,
+        decimal={"point": ".", "comma": ","}.get(args.decimal),
+        day_first={"dmy": True, "mdy": False}.get(args.dates),
+        quotes=args.quotes,
+        na=tuple(args.na),
+        part=args.part,
+    )
 
 
 def add_network(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +83,7 @@ def add_network(parser: argparse.ArgumentParser) -> None:
         "--topology",
         default="ring",
         metavar="NAME|FILE",
-        help=f"{', '.join(NAMED)}, or a file with an edge list or a matrix (default: ring)",
+        help=f"{', '.join(NAMED)}, or a file with a graph or a matrix (default: ring)",
     )
     add("--bits", type=int, default=2, help="the quantizer's b, from 1 to 8 (default: 2)")
     add("--norm", type=float, default=float("inf"), help="the quantizer's p (default: inf)")
@@ -55,7 +95,7 @@ def add_network(parser: argparse.ArgumentParser) -> None:
 
 def add_method(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add = parser.add_argument_group("method").add_argument
-    add("--steps", type=int, metavar="K", help="default: 300 with no data, 1000, or the recipe's")
+    add("--steps", type=int, metavar="K", help="default: until --tolerance, or the recipe's")
     add("--batch-size", type=_batch_size, metavar="B", help="for each agent, or `full`")
     add("--rounds", type=int, help="LEAD's compressed gossip rounds in a step")
     add("--dual-rate", type=float, help="a factor on the step of LEAD's D")
@@ -83,6 +123,12 @@ def compressor(args: argparse.Namespace) -> compression.Compressor:
     except ValueError:
         raise ValueError(f"{name} needs the fraction to keep, as in {name}:0.1.") from None
     return compression.top_k(kept) if name == "top-k" else compression.random_k(kept)
+
+
+def _delimiter(text: str) -> str:
+    if len(character := {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)) != 1:
+        raise argparse.ArgumentTypeError(f"expected a character, `tab` or `space`, got {text!r}")
+    return character
 
 
 def _batch_size(text: str) -> int | str:

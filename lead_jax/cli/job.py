@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 from lead_jax import _checks, prox
-from lead_jax._recipes import Recipe
+from lead_jax._recipes import Recipe, mixing_for
 from lead_jax.cli import arguments
 from lead_jax.data._dataset import Dataset, subsample
 from lead_jax.data._graph import load_topology
 from lead_jax.data._load import load
 from lead_jax.data._shares import parse_split
-from lead_jax.data._table import Columns
+from lead_jax.problems.linear_models import with_sparse_batches
 from lead_jax.problems.problem import Problem
-from lead_jax.problems.supervised import NETWORKS, has_classes, standardizing_gain, supervised
+from lead_jax.problems.supervised import NETWORKS, as_dense, has_classes, supervised
 from lead_jax.problems.synthetic import linear_regression
 from lead_jax.topology import Topology
 
@@ -39,6 +39,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
         "rounds": 3,
     },
 }
+_MOST_STEPS = 100_000  # Of a run that goes on until it converges.
 _CNN_MIXING: dict[str, Any] = {"alpha": 0.2, "gamma": 2.0, "dual_rate": 0.1, "gossip_momentum": 0.5}
 
 
@@ -51,6 +52,12 @@ class Job:
     steps: int
     batch_size: int | None
     settings: dict[str, Any]  # All that decides the results.
+    preconditioned: bool = False
+    open_ended: bool = False  # `steps` is only a limit.
+    version_1: bool = False  # The run began in format 1, and keeps the choices made then.
+
+    def preconditions(self, algorithm: str) -> bool:
+        return self.preconditioned and algorithm != "lead_adam"  # Adam has its own.
 
     def recipe_for(self, algorithm: str) -> Recipe:
         """The CNN's mixing was tuned for LEAD on sound links, and would mislead elsewhere."""
@@ -61,7 +68,12 @@ class Job:
             recipe = dataclasses.replace(recipe, **unset)
         if algorithm == "lead_adam" and self.settings["default learning rate"]:
             recipe = dataclasses.replace(recipe, learning_rate=0.003)
-        return recipe
+        if self.preconditions(algorithm):  # The preconditioner holds the rate and the penalties.
+            recipe = dataclasses.replace(recipe, learning_rate=1.0, weight_decay=0.0, prox=None)
+        if self.version_1:
+            return recipe
+        sizes = [leaf.size for leaf in jax.tree.leaves(self.problem.params)]
+        return mixing_for(algorithm, recipe, max(sizes))
 
 
 def say(text: str) -> None:
@@ -69,13 +81,21 @@ def say(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
-def prepare(args: argparse.Namespace, learning_rate: Any, alpha: Any, gamma: Any) -> Job:
+def prepare(
+    args: argparse.Namespace,
+    learning_rate: Any,
+    alpha: Any,
+    gamma: Any,
+    *,
+    precondition: bool = False,
+    version_1: bool = False,
+) -> Job:
     compressor = arguments.compressor(args)
     _checks.integer("--seed", args.seed, 0, 2**32 - 1)
     parse_split(args.split or "sorted")
     if args.problem and not args.problem.endswith(".py"):
         _checks.choice("problem", args.problem, ["linear", "logistic", *NETWORKS])
-    dataset = _dataset(args)
+    dataset = _dataset(args, version_1)
     topology = _topology(args, dataset)
     dtype = args.dtype or ("float32" if dataset and dataset.is_images else "float64")
     jax.config.update("jax_enable_x64", dtype == "float64")
@@ -85,7 +105,14 @@ def prepare(args: argparse.Namespace, learning_rate: Any, alpha: Any, gamma: Any
     chosen |= {k: v for k, v in (_PLAIN | _DEFAULTS[kind]).items() if chosen[k] is None}
     steps = _checks.integer("--steps", chosen["steps"], 1, 2**30)
     batch_size = None if chosen["batch_size"] == "full" else chosen["batch_size"]
-    if chosen["learning_rate"] == "auto":
+    automatic = chosen["learning_rate"] == "auto"
+    preconditioned = precondition and automatic and kind in ("table", "pixels") and not version_1
+    noiseless = (batch_size is None or args.svrg) and chosen["schedule"] == "constant"
+    open_ended = preconditioned and noiseless and args.steps is None
+    steps = _MOST_STEPS if open_ended else steps
+    if dataset is not None and kind == "table" and not isinstance(dataset.features, np.ndarray):
+        problem = with_sparse_batches(problem, batch_size)
+    if automatic:
         if problem.smoothness is None:
             raise ValueError("--learning-rate auto is for linear models. Give a number.")
         chosen["learning_rate"] = float(f"{1 / problem.smoothness(batch_size):.6g}")
@@ -110,25 +137,49 @@ def prepare(args: argparse.Namespace, learning_rate: Any, alpha: Any, gamma: Any
         "norm": str(args.norm),
         **options,
     }
+    if preconditioned:
+        settings["learning_rate"] = "auto"
     recipe = Recipe(**options, compressor=compressor, prox=_prox(args, problem))
-    return Job(kind, problem, topology, recipe, steps, batch_size, settings)
+    return Job(
+        kind,
+        problem,
+        topology,
+        recipe,
+        steps,
+        batch_size,
+        settings,
+        preconditioned,
+        open_ended,
+        version_1,
+    )
 
 
-def _dataset(args: argparse.Namespace) -> Dataset | None:
+def _dataset(args: argparse.Namespace, version_1: bool) -> Dataset | None:
     if args.data is None:
-        needing = ("target", "agent_column", "standardize", "samples", "holdout", "l2")
+        needing = ("target", "test", "agent_column", "standardize", "samples", "holdout", "l2")
         flags = [f"--{name.replace('_', '-')}" for name in needing if getattr(args, name)]
         if flags or args.problem not in (None, "linear"):
             what = flags[0] if flags else f"--problem {args.problem}"
             raise ValueError(f"{what} needs data. Add --data with a file or a folder.")
         return None
-    decimal = {"point": ".", "comma": ",", None: None}[args.decimal]
-    dataset = load(
-        args.data, Columns(args.target, args.agent_column, tuple(args.ignore or ()), decimal)
+    if args.test and args.holdout:
+        raise ValueError("--test and --holdout each give a test set. Use one of them.")
+    choices = dataclasses.replace(
+        arguments.reading(args),
+        target=args.target,
+        agent=args.agent_column,
+        ignore=tuple(args.ignore),
+        keep=tuple(args.keep),
+        categorical=tuple(args.categorical),
+        missing=args.missing,
+        all_files=args.all_files,
+        images=args.problem in NETWORKS,
+        version_1=version_1,
     )
+    dataset = load(args.data, choices, args.test)
     for note in dataset.notes:
         say(note)
-    return subsample(dataset, args.samples, args.holdout)
+    return subsample(as_dense(dataset) if version_1 else dataset, args.samples, args.holdout)
 
 
 def _topology(args: argparse.Namespace, dataset: Dataset | None) -> Topology:
@@ -140,7 +191,7 @@ def _topology(args: argparse.Namespace, dataset: Dataset | None) -> Topology:
                 f"The data comes split among {sites} agents. Drop --split and --agents."
             )
         agents, origin = sites, "the data is split among"
-    topology = load_topology(args.topology, 8 if agents is None else agents)
+    topology = load_topology(args.topology, 8 if agents is None else agents, say)
     if agents not in (None, topology.agents):
         raise ValueError(f"{args.topology} has {topology.agents} agents, but {origin} {agents}.")
     return topology
@@ -152,6 +203,9 @@ def _problem(
     if dataset is None:
         return "synthetic", linear_regression(agents, args.seed, dtype)
     model = args.problem or ("logistic" if has_classes(dataset) else "linear")
+    if args.problem is None and dataset.labels.dtype.kind in "fiu" and not dataset.is_images:
+        kind = "a few whole numbers" if model == "logistic" else "a quantity"
+        say(f"The target is {kind}, so this is {model} regression. See --problem.")
     linear = model in ("linear", "logistic")
     if args.l2 is not None and not linear:
         raise ValueError("--l2 is for linear models. Use --weight-decay.")
@@ -161,8 +215,6 @@ def _problem(
     problem = supervised(model, dataset, agents, args.split or "sorted", **options)
     if not linear:
         return model if model in NETWORKS else "custom", problem
-    if not (dataset.is_images or args.standardize) and (gain := standardizing_gain(dataset)) > 30:
-        say(f"The features' scales differ. --standardize may converge {gain:.0e} times as fast.")
     return "pixels" if dataset.is_images else "table", problem
 
 

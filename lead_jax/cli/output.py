@@ -6,7 +6,7 @@ from typing import Any
 
 from lead_jax import History, _files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def table(rows: Sequence[Mapping[str, Any]]) -> str:
@@ -21,6 +21,8 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, float):
         return f"{value:.5g}" if 0.01 <= abs(value) < 1e5 or not value else f"{value:.2e}"
     return "-" if value is None else f"{value:,}" if isinstance(value, int) else str(value)

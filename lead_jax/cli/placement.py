@@ -55,8 +55,19 @@ def keep_own_shares(job: Job, mesh: Mesh | None) -> Job:
     shares = job.problem.shares
     if mesh is None or jax.process_count() == 1 or len(shares.counts) % mesh.size:
         return job
-    own = {i: shares.load(i) for _, agents in hosted(mesh, len(shares.counts)) for i in agents}
-    shares = Shares(shares.counts, own.__getitem__)
-    return dataclasses.replace(
-        job, problem=dataclasses.replace(job.problem, shares=shares, smoothness=None)
+
+    def own(shares: Shares) -> Shares:
+        loaded = {agent: shares.load(agent) for agent in own_agents(job, mesh)}
+        return Shares(shares.counts, loaded.__getitem__)
+
+    linear = job.problem.linear and job.problem.linear._replace(
+        shares=own(job.problem.linear.shares)
     )
+    problem = dataclasses.replace(job.problem, shares=own(shares), smoothness=None, linear=linear)
+    return dataclasses.replace(job, problem=problem)
+
+
+def own_agents(job: Job, mesh: Mesh | None) -> list[int]:
+    if mesh is None:
+        return list(range(job.topology.agents))
+    return [agent for _, agents in hosted(mesh, job.topology.agents) for agent in agents]

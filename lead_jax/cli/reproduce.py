@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from lead_jax import _checks
+from lead_jax import _checks, _files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("figures", nargs="*", metavar="FIGURE", help="from 1 to 9 (default: all that have data)")
     add("--data", metavar="PATH", help="MNIST's folder of IDX files, for Figures 2, 3, 8 and 9")
     add("--cifar", metavar="PATH", help="CIFAR-10, for Figure 4, in any form that `run` reads")
-    add("--out", type=Path, metavar="DIR", help="default: results/paper-SIZE")
+    add("--out", metavar="DIR", help="default: results/paper-SIZE")
     add("--steps", type=int, metavar="K", help="override each figure's number of steps")
     add("--seeds", type=int, metavar="N", help="override each figure's number of seeds")
     size = parser.add_mutually_exclusive_group().add_argument
@@ -32,5 +32,6 @@ def main(args: argparse.Namespace) -> int:
     # For Figure 4 alone, --data can only mean CIFAR-10.
     cifar = args.cifar or (args.data if figures == [4] else None)
     folder = args.out or Path("results") / f"paper-{size}"
-    print(reproduce(figures, Study(folder, size, args.data, cifar, args.steps, args.seeds)))
+    with _files.locked(folder):
+        print(reproduce(figures, Study(folder, size, args.data, cifar, args.steps, args.seeds)))
     return 0

@@ -1,9 +1,9 @@
 """Sweep a grid over alpha, gamma and the learning rate, in one compilation."""
 
 import argparse
+import contextlib
 import functools
 import math
-from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
@@ -27,11 +27,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--gamma", type=_values, metavar="LIST", help=_LIST)
     add("--seeds", type=int, default=1, metavar="N", help="runs for each cell (default: 1)")
     add = parser.add_argument_group("output").add_argument
-    add("--out", type=Path, metavar="DIR", help="save the table and a heat map")
+    add("--out", metavar="DIR", help="save the table and a heat map")
     add("--json", action="store_true", help="print every cell as JSON")
 
 
 def main(args: argparse.Namespace) -> int:
+    with _files.locked(args.out) if args.out else contextlib.nullcontext():
+        return _sweep(args)
+
+
+def _sweep(args: argparse.Namespace) -> int:
     method = _recipes.canonical(args.algorithm)
     takes, grid = _recipes.accepted(method), {}
     for name, default in _GRID.items():

@@ -17,7 +17,9 @@ from tqdm import tqdm
 import lead_jax
 from lead_jax import History, State, checkpoint
 from lead_jax.cli.job import Job, say
-from lead_jax.simulation.loop import current_step
+from lead_jax.convex.fit import Fit
+from lead_jax.convex.solver import PERIOD
+from lead_jax.simulation.loop import ADVICE, current_step
 
 _SECONDS_BETWEEN_CHECKPOINTS = 300
 
@@ -35,11 +37,16 @@ def train(
     every: int,
     folder: Path | None,
     checkpoint_every: int | None,
+    fit: Fit | None = None,
+    stop_early: bool = False,
 ) -> tuple[State, History]:
-    """Continue from the folder's checkpoint, if it has one, to the job's last step."""
-    earlier = History({})
+    """Continue from the folder's checkpoint, if it has one, to the job's last step.
+
+    A `fit` reviews the run between periods, and with `stop_early` it can end it.
+    """
+    history, state = History({}), fit.prepared(state) if fit else state
     if folder and (restored := checkpoint.restore(folder, state, job.settings)):
-        state, earlier = restored
+        state, history = restored
         say(f"{label}: resuming at step {current_step(state)}.")
     first, saved_at = current_step(state), time.monotonic()
     if first > job.steps:
@@ -54,7 +61,7 @@ def train(
         caught, overdue = _in_any_process(max(signals, default=0), late)
         due = step % checkpoint_every == 0 if checkpoint_every else overdue
         if folder and (due or caught or step == job.steps):
-            checkpoint.save(folder, state, _joined(earlier, history), job.settings)
+            checkpoint.save(folder, state, history, job.settings)
             saved_at = time.monotonic()
         if caught:
             raise Interrupted(caught, step)
@@ -65,34 +72,50 @@ def train(
         tqdm(
             desc=label,
             initial=first,
-            total=job.steps,
+            total=None if job.open_ended else job.steps,
             unit="step",
             leave=False,
             disable=jax.process_index() > 0,
             mininterval=0.2 if sys.stderr.isatty() else 10,
         ) as bar,
     ):
-        state, history = lead_jax.run(
-            state,
-            jax.random.key(job.recipe.seed),
-            job.steps - first,
-            every=every,
-            optimum=job.problem.optimum,
-            callback=pause,
-            pause_every=checkpoint_every or None,
-            donate=True,
-        )
-    return state, _joined(earlier, history)
+        while True:
+            step, blew_up = current_step(state), history.status == "diverged"
+            if fit and step < job.steps and (step % PERIOD == 0 or blew_up):
+                reviewed, finished = fit.review(state, blew_up)
+                if finished and stop_early:
+                    if folder:  # From before the review, which a resumed run repeats.
+                        checkpoint.save(folder, state, history, job.settings)
+                    sent = np.append(history["bytes_sent"][:-1], reviewed.bytes_sent)
+                    return reviewed, History(
+                        {**history.curves, "bytes_sent": sent},
+                        evaluation_bytes=history.evaluation_bytes,
+                    )
+                state = reviewed
+            last = min(job.steps, (step // PERIOD + 1) * PERIOD) if fit else job.steps
+            state, history = lead_jax.run(
+                state,
+                jax.random.key(job.recipe.seed),
+                last - step,
+                every=every,
+                optimum=job.problem.optimum,
+                callback=pause,
+                pause_every=checkpoint_every or None,
+                donate=True,
+                history=history,
+            )
+            lost = history.status == "diverged" and not (fit and fit.can_retreat(state))
+            if lost or current_step(state) == job.steps:
+                return state, _judged_at_the_end(history)
 
 
-def _joined(earlier: History, later: History) -> History:
-    """`later` opens by evaluating the checkpoint's step, which an unbroken run may not have."""
-    if not earlier.curves:
-        return later
-    curves = {name: np.append(earlier[name], later[name][1:]) for name in later.curves}
-    if len(later["step"]) == 1 and earlier["step"][-1] != later["step"][0]:
-        curves = {name: np.append(earlier[name], later[name]) for name in later.curves}
-    return dataclasses.replace(later, curves=curves)
+def _judged_at_the_end(history: History) -> History:
+    """A loss may spike on the way, but a run that ends far above its start has blown up."""
+    first, last = history["loss"][[0, -1]]
+    if history.status != "ok" or last < 10 * (1 + abs(first)):
+        return history
+    message = f"The loss went from {first:.3g} to {last:.3g}. {ADVICE}"
+    return dataclasses.replace(history, status="diverged", message=message)
 
 
 def _in_any_process(*flags: int) -> list[int]:

@@ -5,25 +5,47 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal, NotRequired, TypeAlias, TypedDict
 
 import numpy as np
+from scipy import sparse
 
 from lead_jax import _checks
 
-MAX_TEXT_BYTES = 2**30
 MAX_ARRAY_BYTES = 8 * 2**30
+
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
+Kind = Literal["number", "boolean", "date", "category"]
+
+
+class Feature(TypedDict):
+    name: str
+    kind: Kind
+    fill: NotRequired[float]  # Stands in for a missing cell.
+    categories: NotRequired[list[str]]  # "" is the missing one.
+    day_first: NotRequired[bool | None]
+
+
+class Encoding(TypedDict):
+    columns: list[str]  # All of the file's, to name those of a later file that has no header.
+    target: str
+    decimal: str
+    na: list[str]
+    features: list[Feature]
 
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
     """Examples on axis 0. Images are uint8, shaped (examples, height, width, channels)."""
 
-    features: np.ndarray
+    features: Matrix
     labels: np.ndarray  # Numbers, or text.
-    test: tuple[np.ndarray, np.ndarray] | None = None
+    test: tuple[Matrix, np.ndarray] | None = None
     feature_names: tuple[str, ...] = ()
     sites: np.ndarray | None = None  # Each example's agent, where the data is already split.
     notes: tuple[str, ...] = ()  # What the reader skipped or assumed, for the user to see.
+    encoding: Encoding | None = None  # Of a table.
+    is_quantity: bool = False  # The labels came with a unit or a bound, so they are no classes.
 
     @property
     def is_images(self) -> bool:
@@ -38,42 +60,26 @@ def limit_array(source: object, shape: Sequence[int], itemsize: int) -> None:
         )
 
 
-def read_text(path: Path) -> str:
-    """Decode a file as people save it: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
-    if (size := path.stat().st_size) > MAX_TEXT_BYTES:
-        raise ValueError(
-            f"{path} has {size / 2**30:,.1f} GiB, and the limit for text is"
-            f" {MAX_TEXT_BYTES / 2**30:g} GiB. Save it as NPZ, or use a part of it."
-        )
-    raw = path.read_bytes()
-    marks = {b"\xff\xfe\0\0": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
-    encodings = [name for mark, name in marks.items() if raw.startswith(mark)][:1]
-    if not encodings and raw[:200].count(0) > len(raw[:200]) // 4:
-        encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8-sig", "cp1252"]:
-        try:
-            text = raw.decode(encoding).rstrip("\x1a")
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise ValueError(
-        f"{path} is not a text file. Unpack it if it is an archive, or export it as CSV if it is"
-        " a spreadsheet."
-    )
-
-
 def natural_order(name: object) -> list[tuple[int, str]]:
     """A sorting key that puts site2 before site10."""
     parts = re.split(r"([0-9]{1,18})", str(name))
     return [(int(part), part) if i % 2 else (0, part) for i, part in enumerate(parts)]
 
 
+def is_litter(name: str) -> bool:
+    """Whether an operating system or an office program left this entry."""
+    return name.startswith((".", "~$")) or name.lower() in ("thumbs.db", "desktop.ini", "__macosx")
+
+
 def visible(folder: Path) -> list[Path]:
-    """A folder's entries, without the litter that operating systems leave."""
-    litter = {"thumbs.db", "desktop.ini", "__macosx"}
-    entries = (p for p in folder.iterdir() if not p.name.startswith((".", "~$")))
-    return sorted((p for p in entries if p.name.lower() not in litter), key=natural_order)
+    return sorted((p for p in folder.iterdir() if not is_litter(p.name)), key=natural_order)
+
+
+def dense(features: Matrix) -> np.ndarray:
+    if isinstance(features, np.ndarray):
+        return features
+    limit_array("The sparse table, made dense,", features.shape, 8)
+    return features.toarray()
 
 
 def subsample(dataset: Dataset, samples: int | None, holdout: int | None) -> Dataset:

@@ -1,89 +1,199 @@
 """Choose the reader for a path."""
 
 import dataclasses
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
-from lead_jax.data import _arrays
-from lead_jax.data._dataset import Dataset, limit_array, natural_order, visible
-from lead_jax.data._images import read_image_folder
-from lead_jax.data._table import Columns, fold, read_table
+from lead_jax.data import _images, _libsvm, _sources, _tabular
+from lead_jax.data._arrays import read_npz
+from lead_jax.data._benchmarks import read_benchmark
+from lead_jax.data._choices import Columns
+from lead_jax.data._dataset import Dataset, Encoding, Matrix, limit_array, visible
+from lead_jax.data._leaf import read_leaf
 from lead_jax.data._tfds import read_tfds
 
-_SHARE_SUFFIXES = {".csv", ".tsv", ".txt", ".npz", ".libsvm", ".svm", ".svmlight"}
+_TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".npz", ".libsvm", ".svm", ".svmlight"}
+_OTHER_SUFFIXES = {".xlsx", ".parquet", ".pq", ".json", ".data", ".dat", ".train", ".test"}
+_ABOUT = ("readme", "license")
+_TRAIN = re.compile(r"(^|[\W_])train(ing)?($|[\W_\d])")
+_HELD_OUT = (
+    re.compile(r"(^|[\W_])test(ing)?($|[\W_\d])|\.t$"),
+    re.compile(r"(^|[\W_])(val|valid|validation)($|[\W_\d])"),
+)
 
 
-def load(source: str, choices: Columns) -> Dataset:
+def load(source: str, choices: Columns, test: str | None = None) -> Dataset:
     if source.startswith("tfds:"):
-        return read_tfds(source.removeprefix("tfds:"))
-    path = Path(source).expanduser()
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file or folder {path}. Check the path after --data.")
-    if not path.is_dir():
-        return _read_file(path, choices)
-    if _arrays.idx_files(path):
-        return _arrays.read_idx_folder(path)
-    for folder in (path, path / "cifar-10-batches-bin"):
-        if any(folder.glob("data_batch_*.bin")):
-            return _arrays.read_cifar_folder(folder)
-    if (path / "data_batch_1").exists():
-        raise ValueError(f"{path} holds pickles, which are never loaded. Get the binary version.")
-    entries = visible(path)
-    if any(entry.is_dir() for entry in entries) or not any(map(_is_share, entries)):
-        return read_image_folder(path)
-    return _read_shares(entries, choices)
+        dataset = read_tfds(source.removeprefix("tfds:"))
+    elif (path := existing(source, "--data")).is_dir():
+        dataset = _read_folder(path, choices, test is None)
+    else:
+        dataset = _read_files([path], choices)
+    return dataset if test is None else _with_test(dataset, [existing(test, "--test")], choices)
 
 
-def _read_file(path: Path, choices: Columns) -> Dataset:
-    suffix = path.suffix.lower()
-    if suffix in (".gz", ".bz2", ".xz", ".zip", ".tar", ".tgz"):
-        raise ValueError(f"{path} is an archive. Unpack it, or for IDX files pass their folder.")
-    if suffix == ".npz":
-        return _arrays.read_npz(path, choices)
-    if suffix not in (".csv", ".tsv") and _arrays.looks_like_libsvm(path):
-        return _arrays.read_libsvm(path)
-    return read_table(path, choices)
+def load_features(
+    path: Path,
+    names: Sequence[str],
+    shape: tuple[int, ...],
+    encoding: Encoding | None,
+    choices: Columns,
+    notes: list[str],
+) -> Matrix:
+    """Examples with or without labels, read for a model that has these features."""
+    if path.is_dir() or _images.is_image(path):
+        if len(shape) != 3:
+            raise ValueError(f"The model takes rows of a table, and {path} is none.")
+        paths = [p for p in visible(path) if _images.is_image(p)] if path.is_dir() else [path]
+        return _images.decode(paths or _images.list_by_class(path, notes)[0], notes, shape)
+    form, names = _form(path, choices), names or [str(i + 1) for i in range(shape[0])]
+    if form == "libsvm":
+        return _sparse_rows(path, names, choices, notes)[0]
+    if form == "table":
+        return _tabular.read_features(
+            path, encoding or _tabular.numeric_encoding(names), choices, notes
+        )
+    choices = dataclasses.replace(choices, images=len(shape) == 3)
+    dataset = read_leaf([path], choices) if form == "leaf" else read_npz(path, choices, False)
+    return dataset.features
 
 
-def _is_share(path: Path) -> bool:
-    return path.suffix.lower() in _SHARE_SUFFIXES and path.stem.lower() not in ("readme", "license")
+def existing(source: str, flag: str) -> Path:
+    if not (path := Path(source).expanduser()).exists():
+        raise FileNotFoundError(f"There is no file or folder {path}. Check the path after {flag}.")
+    return path
 
 
-def _read_shares(entries: list[Path], choices: Columns) -> Dataset:
-    """One file for each agent. Columns are matched by name."""
-    paths = list(filter(_is_share, entries))
-    limit_array(paths[0].parent, [sum(path.stat().st_size for path in paths)], 1)
-    parts = [_read_file(path, choices) for path in paths]
-    names = parts[0].feature_names
-    sparse = all(p.suffix.lower() != ".npz" and _arrays.looks_like_libsvm(p) for p in paths)
-    if sparse:  # A LIBSVM file leaves out the columns in which it has only zeros.
-        names = tuple(sorted({n for part in parts for n in part.feature_names}, key=natural_order))
-    limit_array(paths[0].parent, (sum(len(part.labels) for part in parts), len(names)), 8)
+def _form(path: Path, choices: Columns) -> str:
+    name = _sources.plain_name(path, choices.part)
+    if name.suffix in (".tar", ".tgz") or name.name.endswith("-ubyte"):
+        raise ValueError(f"{path} is an archive or an IDX file. Unpack it, and pass its folder.")
+    if name.suffix in (".npz", ".json"):
+        return {".npz": "npz", ".json": "leaf"}[name.suffix]
+    return "libsvm" if _libsvm.looks_like_libsvm(path, choices.part) else "table"
 
-    features = []
-    for path, part in zip(paths, parts, strict=True):
-        own = {fold(name): column for column, name in enumerate(part.feature_names)}
-        differing = sorted(own.keys() ^ set(map(fold, names)))
-        if not sparse and (differing or part.features.shape[1:] != parts[0].features.shape[1:]):
-            raise ValueError(
-                f"{path} and {paths[0]} differ in their columns {differing[:5] or ''}. Give every"
-                " file the same columns, and name the target with --target."
-            )
-        if (part.labels.dtype.kind == "U") != (parts[0].labels.dtype.kind == "U"):
+
+def _read_files(paths: list[Path], choices: Columns) -> Dataset:
+    """With several files, each is an agent's."""
+    if len(paths) > 1:
+        limit_array(paths[0].parent, [sum(path.stat().st_size for path in paths)], 1)
+    forms = {_form(path, choices): path for path in paths}
+    if len(forms) > 1:
+        raise ValueError(f"{' and '.join(map(str, forms.values()))} differ in kind. Use one kind.")
+    if "table" in forms:
+        return _tabular.read_tables(paths, choices)
+    if "libsvm" in forms:
+        return _libsvm.read_libsvm(paths, choices.part)
+    if "leaf" in forms:
+        return read_leaf(paths, choices)
+    first, *others = parts = [read_npz(path, choices) for path in paths]
+    for path, part in zip(paths[1:], others, strict=True):
+        if part.features.shape[1:] != first.features.shape[1:]:
+            raise ValueError(f"{path} and {paths[0]} differ in their columns. Make them alike.")
+        if (part.labels.dtype.kind == "U") != (first.labels.dtype.kind == "U"):
             raise ValueError(f"Of {path} and {paths[0]}, only one has text labels. Use one kind.")
-        order = [own.get(fold(name), -1) for name in names]
-        padded = np.pad(part.features, ((0, 0), (0, 1)))[:, order] if names else part.features
-        features.append(padded)
-
-    notes = [note for part in parts for note in part.notes]
-    notes += [f"Skipped {path}, which is no table." for path in entries if path not in paths]
-    return dataclasses.replace(
-        parts[0],
-        features=np.concatenate(features),
-        labels=np.concatenate([part.labels for part in parts]),
-        test=None,
-        feature_names=names,
+    if not others:
+        return first
+    return Dataset(
+        np.concatenate([part.features for part in parts]),
+        np.concatenate([part.labels for part in parts]),
         sites=np.repeat([path.name for path in paths], [len(part.labels) for part in parts]),
-        notes=tuple(notes),
+        notes=tuple(note for part in parts for note in part.notes),
     )
+
+
+def _read_folder(folder: Path, choices: Columns, find_test: bool) -> Dataset:
+    if benchmark := read_benchmark(folder, choices.part):
+        return benchmark
+    entries = visible(folder)
+    if any(entry.is_dir() for entry in entries):
+        train, held_out = (_data_files(folder / name, choices) for name in ("train", "test"))
+        if not train:
+            return _images.read_image_folder(folder)
+        entries = train + held_out
+    elif files := _data_files(folder, choices):
+        train, held_out = _train_and_test(files, choices)
+    else:
+        return _images.read_image_folder(folder)
+
+    dataset, used = _read_files(train, choices), train + held_out
+    if len(used) == 1 and dataset.sites is None:  # A folder has an agent for each file.
+        dataset = dataclasses.replace(dataset, sites=np.repeat(train[0].name, len(dataset.labels)))
+    notes = [f"Skipped {p}, which is no table to train on." for p in entries if p not in used]
+    if held_out and find_test:
+        try:
+            dataset = _with_test(dataset, held_out, choices)
+            names = ", ".join(path.name for path in held_out)
+            notes.append(f"{folder}: testing on {names}, and not training. See --all-files.")
+        except _tabular.NoTarget as error:
+            notes.append(f"Skipped a test file. {error}")
+    return dataclasses.replace(dataset, notes=(*dataset.notes, *notes))
+
+
+def _data_files(folder: Path, choices: Columns) -> list[Path]:
+    def holds_data(path: Path) -> bool:
+        if path.stem.lower() in _ABOUT or choices.version_1:
+            return path.suffix.lower() in _TEXT_SUFFIXES and path.stem.lower() not in _ABOUT
+        suffix = ".csv" if path.suffix.lower() == ".zip" else _sources.plain_name(path).suffix
+        return suffix in _TEXT_SUFFIXES | _OTHER_SUFFIXES or _libsvm.looks_like_libsvm(path, None)
+
+    entries = visible(folder) if folder.is_dir() else []
+    if any(entry.is_dir() for entry in entries):
+        return []
+    files = list(filter(holds_data, entries))
+    # Beside tables, a JSON file describes them.
+    return [path for path in files if ".json" not in map(str.lower, path.suffixes)] or files
+
+
+def _train_and_test(files: list[Path], choices: Columns) -> tuple[list[Path], list[Path]]:
+    if choices.all_files or choices.version_1:
+        return files, []
+    names = {path: re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name.lower()) for path in files}
+    test, validation = ([p for p in files if form.search(names[p])] for form in _HELD_OUT)
+    train = [path for path in files if path not in test + validation]
+    if not train:
+        return files, []
+    return [path for path in train if _TRAIN.search(names[path])] or train, test or validation
+
+
+def _with_test(train: Dataset, paths: list[Path], choices: Columns) -> Dataset:
+    notes: list[str] = []
+    features, labels = zip(*(_read_test(p, train, choices, notes) for p in paths), strict=True)
+    stack = np.concatenate if isinstance(features[0], np.ndarray) else sparse.vstack
+    test = stack(features), np.concatenate(labels)
+    if (test[1].dtype.kind == "U") != (train.labels.dtype.kind == "U"):
+        raise ValueError(f"Of {paths[0]} and the training data, only one has text labels.")
+    return dataclasses.replace(train, test=test, notes=(*train.notes, *notes))
+
+
+def _read_test(
+    path: Path, train: Dataset, choices: Columns, notes: list[str]
+) -> tuple[Matrix, np.ndarray]:
+    if path.is_dir() and train.is_images and not read_benchmark(path, choices.part):
+        paths, labels = _images.list_by_class(path, notes)
+        return _images.decode(paths, notes, train.features.shape[1:]), labels
+    form = None if path.is_dir() else _form(path, choices)
+    if form == "table" and train.encoding is not None:
+        return _tabular.read_test(path, train, choices, notes)
+    if form == "libsvm" and train.feature_names:
+        return _sparse_rows(path, train.feature_names, choices, notes)
+    if form in ("table", "libsvm") or train.encoding is not None:
+        raise ValueError(f"{path} is not one file of the training data's kind. Give --test one.")
+    dataset = load(str(path), dataclasses.replace(choices, agent=None))
+    return dataset.test or (dataset.features, dataset.labels)
+
+
+def _sparse_rows(
+    path: Path, names: Sequence[str], choices: Columns, notes: list[str]
+) -> tuple[Matrix, np.ndarray]:
+    if not all(map(str.isdecimal, names)):
+        raise ValueError(f"{path} numbers its columns, and the model names them. Give a table.")
+    rows, labels = _libsvm.read_rows(path, choices.part)
+    entries, known = rows.nnz, _libsvm.with_columns(rows, names)
+    if entries > known.nnz:
+        notes.append(f"{path}: ignored {entries - known.nnz:,} entries in columns that are new.")
+    return known, labels

@@ -62,9 +62,13 @@ def split(examples: Any, labels: ArrayLike, agents: int, how: str, seed: int = 0
 
 def by_index(examples: Any, parts: Sequence[np.ndarray]) -> Shares:
     def load(agent: int) -> Any:
-        return jax.tree.map(lambda array: np.asarray(array)[parts[agent]], examples)
+        return jax.tree.map(lambda array: _indexable(array)[parts[agent]], examples)
 
     return Shares([len(part) for part in parts], load)
+
+
+def _indexable(array: Any) -> Any:
+    return array if hasattr(array, "indptr") else np.asarray(array)
 
 
 def parse_split(how: str) -> float | None:

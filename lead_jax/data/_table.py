@@ -1,195 +1,202 @@
-"""CSV and TSV files, as people really save them."""
+"""Find a grid's header, and give its columns names."""
 
-import array
 import collections
-import csv
 import dataclasses
-import io
-import itertools
-import re
+import functools
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from lead_jax import _checks
 from lead_jax.data import _numbers
-from lead_jax.data._dataset import Dataset, read_text
+from lead_jax.data._choices import Columns
+from lead_jax.data._grid import Grid, read_grid
 
-Row = tuple[int, list[str]]
+__all__ = ["Columns", "Table", "fold", "read_table", "tidy"]
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?", "-"}
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?", "-"})
+_SAMPLE_ROWS = 200
 
 
 @dataclasses.dataclass(frozen=True)
-class Columns:
-    """The user's choices. Names match in any letter case."""
+class Table:
+    """Cells of text under names. With no header, the columns are called 1, 2, 3 and so on."""
 
-    target: str | None = None
-    agent: str | None = None
-    ignore: tuple[str, ...] = ()
-    decimal: str | None = None
+    path: Path
+    names: tuple[str, ...]
+    cells: np.ndarray
+    lines: np.ndarray
+    delimiter: str | None
+    headed: bool
+
+    @functools.cached_property
+    def index(self) -> dict[str, int]:
+        return {fold(name): column for column, name in enumerate(self.names) if name}
+
+    def find(self, name: str) -> str:
+        """The table's own spelling of a name that the user gave."""
+        if fold(name) not in self.index:
+            _checks.choice(f"column of {self.path}:", name, filter(None, self.names))
+        return self.names[self.index[fold(name)]]
+
+    def column(self, name: str) -> np.ndarray:
+        return self.cells[:, self.index[fold(name)]]
+
+    def place(self, row: int, name: str) -> str:
+        return f"{self.path}, row {self.lines[row]}, column {name!r}"
+
+    def rows(self, kept: np.ndarray) -> "Table":
+        return dataclasses.replace(self, cells=self.cells[kept], lines=self.lines[kept])
+
+    def decimal_mark(self, names: Iterable[str], otherwise: str | None = None) -> str:
+        if self.delimiter is None:
+            return "."
+
+        def marked() -> Iterator[tuple[str, str]]:
+            for name in names:
+                if "." in (joined := "".join(cells := self.column(name))) or "," in joined:
+                    yield from ((self.place(row, name), cell) for row, cell in enumerate(cells))
+
+        try:
+            return _numbers.decimal_mark(marked(), point_is_likely=self.delimiter != ";")
+        except ValueError:
+            if otherwise is None:
+                raise
+            return otherwise
+
+
+def tidy(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
 
 
 def fold(name: str) -> str:
-    return _tidy(name).casefold()
+    return tidy(name).casefold()
 
 
-def read_table(path: Path, choices: Columns) -> Dataset:
-    text = read_text(path)
-    delimiter = delimiter_of(path, text)
-    start, names, notes = _header(path, rows(path, text, delimiter), choices.target)
-
-    def body() -> Iterator[Row]:
-        for line, cells in rows(path, text, delimiter):
-            if line <= start:
-                continue
-            if any(cell.strip() for cell in cells[len(names) :]):
-                raise ValueError(
-                    f"{path}, row {line}, column {len(names) + 1}: the row has more cells than the"
-                    f" header. Put quotes round any cell that holds {delimiter!r}."
-                )
-            yield line, cells + [""] * (len(names) - len(cells))
-
-    def place(line: int, column: int) -> str:
-        return f"{path}, row {line}, column {names[column]!r}"
-
-    target, agent, features = _roles(path, names, choices, notes)
-    numeric = ((place(n, c), cells[c]) for n, cells in body() for c in [*features, target])
-    mark = choices.decimal or _numbers.decimal_mark(numeric, point_is_likely=delimiter != ";")
-
-    values, lines, labels, sites = array.array("d"), [], [], []
-    for line, cells in body():
-        numbers: list = _numbers.parse_row([cells[column] for column in features], mark)
-        if None in numbers:
-            column = features[numbers.index(None)]
-            raise _bad_cell(place(line, column), cells[column], mark)
-        if fold(cells[target]) in _MISSING:
-            raise _bad_cell(place(line, target), "", mark)
-        if agent is not None and not fold(cells[agent]):  # A site may well be called NA.
-            raise _bad_cell(place(line, agent), "", mark)
-        values.extend(numbers)
-        lines.append(line)
-        labels.append(_tidy(cells[target]))
-        if agent is not None:
-            sites.append(_tidy(cells[agent]))
-    if not lines:
-        raise ValueError(f"{path} has a header in row {start}, and no data below it.")
-
-    def text_column(cells: list[str], column: int) -> np.ndarray:
-        spellings: dict[str, str] = {}
-        for line, cell in zip(lines, cells, strict=True):
-            if (first := spellings.setdefault(cell.casefold(), cell)) != cell or len(cell) > 200:
-                problem = "is too long for a name" if len(cell) > 200 else f"is {first!r} above"
-                raise ValueError(f"{place(line, column)}: {cell[:60]!r} {problem}. Correct it.")
-        return np.array(cells)
-
-    parsed = [_numbers.parse(label, mark) for label in labels]
-    if 0 < parsed.count(None) <= len(parsed) // 10:  # A slip in a column of numbers.
-        raise _bad_cell(place(lines[parsed.index(None)], target), labels[parsed.index(None)], mark)
-    return Dataset(
-        np.frombuffer(values).reshape(len(lines), len(features)),
-        text_column(labels, target) if None in parsed else np.array(parsed),
-        feature_names=tuple(names[column] for column in features),
-        sites=None if agent is None else text_column(sites, agent),
-        notes=tuple(notes),
-    )
-
-
-def rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not empty, each with the number of its first line."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            if any(cell.strip() for cell in cells):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"{path}, row {line}: {error}. Look for an unclosed quote.") from None
-
-
-def delimiter_of(path: Path, text: str) -> str:
-    if hint := re.match(r'"?sep=(.)"?\n', text):
-        return hint[1]
-    # The comma comes last, since it may be a decimal mark among the others.
-    for delimiter in "\t;|":
-        sample = [len(cells) > 1 for _, cells in itertools.islice(rows(path, text, delimiter), 50)]
-        if 2 * sum(sample) > len(sample):
-            return delimiter
-    return ","
-
-
-def _header(path: Path, table: Iterator[Row], target: str | None) -> tuple[int, list[str], list]:
-    top = list(itertools.islice(table, 200))
-    filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in top]
-    usual = collections.Counter(reversed(filled)).most_common(1)[0][0] if top else 0
-    if max(filled, default=0) < 2:
+def read_table(
+    path: Path, choices: Columns, notes: list[str], known: Collection[str] = ()
+) -> Table:
+    """`known` are names that the header should have, as those of a model's features."""
+    grid = read_grid(path, choices, notes)
+    top = [[tidy(cell) for cell in row] for row in grid.cells[:_SAMPLE_ROWS]]
+    if max((sum(map(bool, row)) for row in top), default=0) < (1 if known else 2):
         raise ValueError(
             f"{path} needs a header and rows of at least two columns, separated by commas,"
-            " semicolons or tabs."
+            " semicolons, tabs or spaces. See --delimiter."
         )
-    wide = [i for i, count in enumerate(filled) if count >= max(2, usual - 1)]
-    named = [i for i in wide if target and fold(target) in map(fold, top[i][1])]
-    # A title can be as wide as the table. The header is the last row before the numbers.
-    numbers = next((i for i in wide if _holds_numbers(top[i][1])), len(top))
-    above = [i for i in wide if i < numbers][-1:] if numbers < len(top) else wide[:1]
-    index = next(iter([i for i in named if i <= numbers] + above), None)
-    if index is None:
-        raise ValueError(
-            f"{path}, row {top[numbers][0]}: expected the columns' names, and found numbers."
-            " Add a header row, or name the target column with --target."
-        )
-    line, cells = top[index]
-    names = [_tidy(cell) for cell in cells]
-    while not names[-1]:
-        names.pop()
-    skipped = ", ".join(str(n) for n, _ in top[:index])
-    return line, names, [f"{path}: skipped row {skipped}, above the header."] if skipped else []
+    first, headed = (0, True) if grid.named else _first_row(top, choices, known)
+    if first:
+        skipped = ", ".join(map(str, grid.lines[:first]))
+        notes.append(f"{path}: skipped row {skipped}, above the table.")
+    if headed:
+        names = _names(path, top[first:], notes)
+    else:
+        names = [str(column + 1) for column in range(max(map(_width, top[first:])))]
+        notes.append(f"{path}: no header, so the columns are 1 to {len(names)}. See --header.")
+    body = slice(first + headed, None)
+    _check_body(path, grid, body, len(names))
+    cells, lines = grid.cells[body, : len(names)], grid.lines[body]
+    return Table(path, tuple(names), cells, lines, grid.delimiter, headed)
 
 
-def _holds_numbers(cells: list[str]) -> bool:
-    return any(_numbers.parse(cell, mark) is not None for cell in cells for mark in ".,")
+def _first_row(top: list[list[str]], choices: Columns, known: Collection[str]) -> tuple[int, bool]:
+    """Where the table starts, below any title, and whether that row is a header."""
+    names = {fold(name) for name in known if not name.isdecimal()}
+    for index, row in enumerate(top if choices.header is not False else []):
+        if 2 * len(names & set(map(fold, row))) > len(names):
+            return index, True
+    filled = [sum(map(bool, row)) for row in top]
+    usual = collections.Counter(reversed(filled)).most_common(1)[0][0]
+    wide = [i for i, count in enumerate(filled) if count >= min(max(2, usual - 1), max(filled))]
+    below = [top[i] for i in wide[1:]]
+    numeric = [c for c, cells in enumerate(zip(*below, strict=True)) if _mostly_numbers(cells)]
+    numbers = next((i for i in wide if any(_is_number(top[i][c]) for c in numeric)), len(top))
+
+    target = fold(choices.target or "")
+    named = [i for i in wide if i <= numbers and target and target in map(fold, top[i])]
+    # A title can be as wide as the table. The header is the last row of words above the numbers.
+    worded = [i for i in wide if i < numbers and any(_is_word(top[i][c]) for c in numeric)]
+    first = (named + worded[-1:] + wide)[0]
+    if first not in worded and first in named and worded:  # The target's name is also a value.
+        first = worded[-1]
+    headed = choices.header
+    if headed is None:
+        rest = [top[i] for i in wide if i > first]
+        headed = choices.version_1 or _is_header(top[first], rest, numeric, target)
+    if headed:
+        return first, True
+    # A first row with gaps is data, and a title has no number.
+    return next((i for i in range(first) if _fits(top[i], numeric, usual)), first), False
 
 
-def _roles(
-    path: Path, names: list[str], choices: Columns, notes: list[str]
-) -> tuple[int, int | None, list[int]]:
-    index: dict[str, int] = {}
+def _is_header(row: list[str], rest: list[list[str]], numeric: list[int], target: str) -> bool:
+    cells = [cell for cell in row if cell]
+    counting = [[str(start + i) for i in range(len(cells))] for start in (0, 1)]
+    if any(_is_word(row[c]) for c in numeric):
+        return True
+    if not rest:
+        return not any(map(_is_number, cells))
+    if cells == counting[0] or (cells == counting[1] and target in cells):  # As pandas writes.
+        return row not in rest
+    columns = [(cell, [other[c] for other in rest]) for c, cell in enumerate(row) if cell]
+    words = [(cell, values) for cell, values in columns if not _mostly_numbers(values)]
+    if not numeric:
+        return 2 * sum(cell in values for cell, values in words) <= len(words) - 1
+    # Numbers can be names, such as years. Then the target's name shows it, being no value.
+    is_position = target.isdecimal() and int(target) <= len(row)
+    if not is_position and any(fold(c) == target and c not in values for c, values in columns):
+        return True
+    return bool(words) and all(c not in v and 4 * len(set(v)) <= len(v) for c, v in words)
+
+
+def _fits(row: list[str], numeric: list[int], usual: int) -> bool:
+    numbers = sum(_is_number(row[c]) for c in numeric)
+    return numbers > 0 and _width(row) >= usual and not any(_is_word(row[c]) for c in numeric)
+
+
+def _is_number(cell: str) -> bool:
+    return any(_numbers.parse_signed(cell, mark) is not None for mark in ".,")
+
+
+def _is_word(cell: str) -> bool:
+    return cell.casefold() not in MISSING and not _is_number(cell)
+
+
+def _mostly_numbers(cells: Iterable[str]) -> bool:
+    present = [cell for cell in list(cells)[:30] if cell.casefold() not in MISSING]
+    words = [cell for cell in present if not _is_number(cell)]
+    return 2 * len(words) < len(present) and len(set(words)) == len(words)
+
+
+def _width(row: list[str]) -> int:
+    return max((column + 1 for column, cell in enumerate(row) if cell), default=0)
+
+
+def _names(path: Path, top: list[list[str]], notes: list[str]) -> list[str]:
+    names, body = top[0][: _width(top[0])], top[1:]
+    longer = sum(_width(row) == len(names) + 1 for row in body)
+    if len(body) > 1 and longer > 0.8 * len(body) and len({row[0] for row in body}) == len(body):
+        names = ["", *names]  # R leaves the column of row names out of the header.
+    seen: dict[str, int] = {}
     for column, name in enumerate(names):
         if not name:
             notes.append(f"{path}: skipped column {column + 1}, which has no name.")
-        elif index.setdefault(fold(name), column) != column:
+        elif seen.setdefault(fold(name), column) != column:
             raise ValueError(
-                f"{path}: columns {index[fold(name)] + 1} and {column + 1} are both called"
-                f" {name!r}. Rename one."
+                f"{path}: columns {seen[fold(name)] + 1} and {column + 1} are both called"
+                f" {name!r}. Rename one, or add --header no if this row is data."
             )
-
-    def find(name: str) -> int:
-        if fold(name) not in index:
-            _checks.choice(f"column of {path}:", name, filter(None, names))
-        return index[fold(name)]
-
-    agent = None if choices.agent is None else find(choices.agent)
-    spare = {agent, *map(find, choices.ignore)}
-    free = [column for column in index.values() if column not in spare]
-    if len(free) < 2:
-        raise ValueError(f"{path} needs a target column and at least one column of features.")
-    target = free[-1] if choices.target is None else find(choices.target)
-    if choices.target is None:
-        notes.append(f"{path}: predicting the last column, {names[target]!r}. See --target.")
-    return target, agent, [column for column in free if column != target]
+    return names
 
 
-def _bad_cell(place: str, cell: str, mark: str) -> ValueError:
-    if fold(cell) in _MISSING:
-        return ValueError(f"{place}: the value is missing. Fill it in, or delete the row.")
-    return ValueError(
-        f"{place}: {cell[:60]!r} is not a number (the decimal mark is {mark!r}). Correct it, or"
-        " leave the column out with --ignore."
-    )
-
-
-def _tidy(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
+def _check_body(path: Path, grid: Grid, body: slice, width: int) -> None:
+    if not len(grid.cells[body]):
+        raise ValueError(f"{path} has a header in row {grid.lines[-1]}, and no data below it.")
+    for row, column in np.argwhere(grid.cells[body, width:] != ""):
+        if grid.cells[body][row, width + column].strip():
+            raise ValueError(
+                f"{path}, row {grid.lines[body][row]}, column {width + column + 1}: the row has"
+                f" more cells than the header. Put quotes round any cell with {grid.delimiter!r}."
+            )

@@ -10,9 +10,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from lead_jax import _checks
-from lead_jax.data._dataset import Dataset, natural_order
+from lead_jax.data._dataset import Dataset, Matrix, dense, natural_order
 from lead_jax.data._shares import Shares, by_index, split
 from lead_jax.problems.linear_models import cross_entropy, linear_model
 from lead_jax.problems.problem import Problem, Scores
@@ -26,7 +27,8 @@ def has_classes(dataset: Dataset) -> bool:
     labels = dataset.labels
     if labels.dtype.kind in "Ub" or dataset.is_images:
         return True
-    return not np.any(labels % 1) and len(np.unique(labels)) <= min(30, max(2, len(labels) // 5))
+    whole = not (dataset.is_quantity or np.any(labels % 1))
+    return whole and len(np.unique(labels)) <= min(30, max(2, len(labels) // 5))
 
 
 def supervised(
@@ -47,13 +49,22 @@ def supervised(
         raise ValueError(f"--problem {model} needs images. For a table, use logistic or linear.")
     if standardize and dataset.is_images:
         raise ValueError("Pixels are scaled already. Leave out --standardize.")
+    if custom:
+        dataset = as_dense(dataset)
     description: dict[str, Any] = {
         "model": "custom" if custom else model,
         "features": list(dataset.feature_names),
         "input_shape": list(dataset.features.shape[1:]),
         "data_digest": _digest(dataset),
     }
-    if standardize:
+    if dataset.encoding:
+        description["encoding"] = dataset.encoding
+    if standardize and sparse.issparse(dataset.features):  # Centring would move only the bias.
+        variance = (dataset.features**2).mean(axis=0) - dataset.features.mean(axis=0) ** 2
+        constant = (dataset.features.max(axis=0) - dataset.features.min(axis=0)).toarray() == 0
+        description["mean"] = [0.0] * len(variance)
+        description["scale"] = np.sqrt(np.where(constant.ravel(), 1, variance)).tolist()
+    elif standardize:
         spread = dataset.features.std(axis=0)
         constant = np.ptp(dataset.features, axis=0) == 0
         description["mean"] = dataset.features.mean(axis=0).tolist()
@@ -62,12 +73,12 @@ def supervised(
     if classes is not None:
         description["classes"] = classes.tolist()
 
-    def encode(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def encode(features: Matrix, labels: np.ndarray) -> tuple[Matrix, np.ndarray]:
         if features.shape[1:] != dataset.features.shape[1:]:
             raise ValueError("The test examples differ in shape from the training examples.")
         inputs = as_inputs(features, description, dtype)
-        if not custom and model not in NETWORKS:  # A CPU copies and converts long rows faster.
-            inputs = inputs.reshape(len(inputs), -1)
+        if dataset.is_images and not custom and model not in NETWORKS:
+            inputs = inputs.reshape(len(inputs), -1)  # A CPU copies and converts long rows faster.
         return inputs, _targets(labels, classes, dtype)
 
     examples = encode(dataset.features, dataset.labels)
@@ -78,24 +89,26 @@ def supervised(
     elif model in NETWORKS:
         problem = _network(model, shares, examples[0][:1], count or 0, seed, dtype)
     else:
-        problem = linear_model(shares, examples[0][0].size, count, l2, dtype)
-    test = encode(*dataset.test) if dataset.test and classify else None
+        problem = linear_model(shares, examples[0].shape[1], count, l2, dtype)
+    test = encode(*dataset.test) if dataset.test else None
     return dataclasses.replace(problem, test=test, description=description)
 
 
-def as_inputs(features: np.ndarray, description: dict[str, Any], dtype: Any) -> np.ndarray:
+def as_dense(dataset: Dataset) -> Dataset:
+    test = dataset.test and (dense(dataset.test[0]), dataset.test[1])
+    return dataclasses.replace(dataset, features=dense(dataset.features), test=test)
+
+
+def as_inputs(features: Matrix, description: dict[str, Any], dtype: Any) -> Matrix:
     if features.ndim == 4:
         return features
-    if "mean" in description:
-        features = (features - np.array(description["mean"])) / np.array(description["scale"])
-    return features.astype(dtype)
-
-
-def standardizing_gain(dataset: Dataset) -> float:
-    """Roughly how many times the condition number would fall, judged column by column."""
-    variances = dataset.features.var(axis=0)[np.ptp(dataset.features, axis=0) > 0]
-    largest = max(1.0, variances.max(initial=0), np.square(dataset.features.mean(axis=0)).sum())
-    return float(largest / variances.min(initial=1))
+    if "mean" in description and sparse.issparse(features) and not any(description["mean"]):
+        features = features @ sparse.diags_array(1 / np.array(description["scale"]), format="csr")
+    elif "mean" in description:
+        features = (dense(features) - np.array(description["mean"])) / np.array(
+            description["scale"]
+        )
+    return features.astype(dtype, copy=False)
 
 
 def network_scores(name: str, classes: int) -> tuple[Any, Scores]:
@@ -158,6 +171,8 @@ def _targets(labels: np.ndarray, classes: np.ndarray | None, dtype: Any) -> np.n
         if labels.dtype.kind == "U":
             raise ValueError(f"The target holds text, as {labels[0]!s}. Use --problem logistic.")
         return labels.astype(dtype)
+    if labels.dtype.kind == "U":  # Some test files end each label with a full stop.
+        labels = np.where(np.isin(labels, classes), labels, np.strings.rstrip(labels, "."))
     # A test label that training never saw matches no prediction.
     return np.where(np.isin(labels, classes), np.searchsorted(classes, labels), -1).astype(np.int32)
 
@@ -176,6 +191,8 @@ def _divide(
 
 def _digest(dataset: Dataset) -> str:
     digest = hashlib.sha256()
-    for array in (dataset.features, dataset.labels, dataset.sites):
+    rows = dataset.features
+    features = [rows] if isinstance(rows, np.ndarray) else [rows.data, rows.indices, rows.indptr]
+    for array in (*features, dataset.labels, dataset.sites):
         digest.update(b"" if array is None else np.ascontiguousarray(array).view(np.uint8).data)
     return digest.hexdigest()[:16]

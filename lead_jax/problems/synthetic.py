@@ -8,7 +8,7 @@ import numpy as np
 
 from lead_jax import _memory
 from lead_jax.data._shares import shares
-from lead_jax.problems.problem import Problem
+from lead_jax.problems.problem import Linear, Problem
 
 SIZE = 200
 _RIDGE = 0.1
@@ -32,13 +32,15 @@ def linear_regression(agents: int = 8, seed: int = 0, dtype: Any = np.float64) -
         sampling = SIZE * np.square(a).sum(axis=2).max() / batch_size if batch_size else 0
         return 2 * float(np.linalg.norm(a, 2, axis=(1, 2)).max() ** 2 + sampling + _RIDGE)
 
+    own = shares(list(zip(a, b, strict=True)))
     return Problem(
         _loss,
         np.zeros(SIZE, dtype),
-        shares(list(zip(a, b, strict=True))),
+        own,
         optimum=optimum.astype(dtype),
         smoothness=smoothness,
         description={"model": "synthetic"},
+        linear=Linear(own, SIZE, None, _RIDGE / SIZE, 2 * SIZE, has_bias=False),
     )
 
 

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from lead_jax import _files
 from lead_jax.data._arrays import npz_arrays
+from lead_jax.data._choices import Columns
 from lead_jax.data._dataset import Dataset
 from lead_jax.data._load import load
-from lead_jax.data._table import Columns
 
 FORMAT_VERSION = 1
 

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from lead_jax import _checks, _hashing, _memory
-from lead_jax._engine.method import join_digits
 from lead_jax.compression import payload_bytes
 from lead_jax.simulation import metrics
 from lead_jax.simulation.state import Data, Setup, init_block, place, prepare
@@ -148,9 +148,8 @@ def sweep(
     curves = jax.tree.map(
         lambda *parts: np.concatenate(parts)[:points].reshape(*shape, *parts[0].shape[2:]), *results
     )
-    curves["bytes_sent"] = join_digits(curves["bytes_sent"])
     diverged = ~metrics.healthy(curves, curves["loss"][..., :1]).all(axis=-1)
-    return Sweep(axes, marks, curves, diverged)
+    return Sweep(axes, marks, metrics.curves_of(curves), diverged)
 
 
 def _cell(
@@ -169,14 +168,14 @@ def _cell(
 
     def step(_: Any, carry: Any) -> Any:
         state, info = block_step(carry[0], data, words)
-        return state, info.compression_error
+        return state, optax.tree.cast(info, float)
 
     def until_next_record(carry: Any, stride: jax.Array) -> Any:
         carry = jax.lax.fori_loop(0, stride, step, carry)
         return carry, metrics.evaluate(carry[0], data, carry[1], optimum)
 
     state = init_block(setup, params, model_state, jnp.arange(setup.agents, dtype=jnp.int32))
-    return jax.lax.scan(until_next_record, (state, jnp.zeros(setup.agents, float)), strides)[1]
+    return jax.lax.scan(until_next_record, (state, metrics.no_info(state.step)), strides)[1]
 
 
 def _axes(

@@ -9,16 +9,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.experimental import multihost_utils
 from jax.sharding import PartitionSpec
 
 from lead_jax import _checks, _hashing
-from lead_jax._engine.method import join_digits
 from lead_jax.agents import convolves_on_cpu
 from lead_jax.simulation import metrics
 from lead_jax.simulation.state import Data, State, on_mesh, specs
-from lead_jax.simulation.step import block_step, placed_step, without_data
+from lead_jax.simulation.step import Info, block_step, placed_step, without_data
 
+ADVICE = "Try a smaller learning rate, then a smaller gamma or more bits, and check the data."
 _RECORDS_IN_A_SEGMENT = 64
 _SECONDS_IN_A_SEGMENT = 0.5
 
@@ -56,6 +57,7 @@ def run(
     callback: Callable[[State, History], bool | None] | None = None,
     pause_every: int | None = None,
     donate: bool = False,
+    history: History | None = None,
 ) -> tuple[State, History]:
     """Take `steps` more steps, as `lead_step(state, key)` would. A run that diverges stops early.
 
@@ -69,6 +71,7 @@ def run(
             during the call. It can return True to stop, and must then do so in all processes.
         pause_every: Also call the callback at each multiple of this step.
         donate: Reuse the memory of `state`, which can then no longer be read.
+        history: The curves so far, to continue. Divergence is then judged from their first loss.
     """
     every = _checks.integer("every", max(1, steps // 100) if every is None else every, 1)
     if pause_every is not None:
@@ -82,7 +85,11 @@ def run(
 
     errors = _no_errors(state.step)
     first = jax.device_get(_evaluate(state, data, errors, optimum))
-    history = _extend(History({}), state, {**first, "step": now})
+    history = History(history.curves if history else {})
+    if not history.curves or (steps == 0 and history["step"][-1] != now):
+        history = _extend(history, state, {**first, "step": now})
+    first_loss = history["loss"][0].astype(first["loss"].dtype)
+    history = _judge(history, state, data, errors, optimum, first) if steps == 0 else history
     advance = _host_segment if _must_loop_on_host(state, data) else _scan_segment
     stride = 1 if callback else last
     while now < last and history.status == "ok":
@@ -90,15 +97,14 @@ def run(
         stop = min(stop, (now // pause_every + 1) * pause_every) if pause_every else stop
         began = time.monotonic()
         bounds = np.array([now, stop, every, last], np.int32)
-        (state, errors), records = advance(
-            (state, errors), data, words, bounds, optimum, first["loss"]
-        )
-        history = _extend(history, state, jax.device_get(records))
+        carry, records = advance((state, errors), data, words, bounds, optimum, first_loss)
+        (state, errors), records = carry, jax.device_get(records)
+        history = _extend(history, state, records)
         if callback:
             pace = max(time.monotonic() - began, 1e-6) / (stop - now)
             stride = _agreed(int(np.clip(_SECONDS_IN_A_SEGMENT / pace, 1, 8 * (stop - now))), state)
         now = stop
-        history = _judge(history, state, data, errors, optimum)
+        history = _judge(history, state, data, errors, optimum, records)
         whole = dataclasses.replace(state, _data=data)
         if history.status == "ok" and callback and callback(whole, history) and now < last:
             history = dataclasses.replace(history, status="stopped")
@@ -120,13 +126,11 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(fetch, tree)
 
 
-@jax.jit
-def _no_errors(step: jax.Array) -> jax.Array:
-    return (step * 0).astype(float)
+_no_errors = jax.jit(metrics.no_info)
 
 
 @jax.jit
-def _evaluate(state: State, data: Data, errors: jax.Array, optimum: Any) -> metrics.Record:
+def _evaluate(state: State, data: Data, errors: Info, optimum: Any) -> metrics.Record:
     setup = state._setup
     agents = PartitionSpec(setup.axis_name)
     in_specs = (specs(setup, state), agents, agents, PartitionSpec())
@@ -134,7 +138,7 @@ def _evaluate(state: State, data: Data, errors: jax.Array, optimum: Any) -> metr
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def _scan_segment(carry: tuple[State, jax.Array], data: Data, *shared: Any) -> Any:
+def _scan_segment(carry: tuple[State, Info], data: Data, *shared: Any) -> Any:
     setup = carry[0]._setup
     carry_specs, whole = specs(setup, carry), PartitionSpec()
     in_specs = (carry_specs, PartitionSpec(setup.axis_name), *[whole] * len(shared))
@@ -148,7 +152,7 @@ def _scan_block(
 
     def step(_: Any, carry: Any) -> Any:
         state, info = block_step(carry[0], data, words)
-        return state, info.compression_error
+        return state, optax.tree.cast(info, float)
 
     def until_next_record(loop: Any, _: None) -> Any:
         carry, now, well = loop
@@ -175,7 +179,7 @@ def _host_segment(
     (state, errors), (start, stop, every, last) = carry, bounds.tolist()
     records = []
     for step in range(start + 1, stop + 1):
-        state, (_, errors) = _donating_step(state, data, words)
+        state, errors = _donating_step(state, data, words)
         if step % every == 0 or step == last:
             records.append({**_evaluate(state, data, errors, optimum), "step": step})
             if not metrics.healthy(records[-1], first_loss):
@@ -197,7 +201,7 @@ def _agreed(stride: int, state: State) -> int:
 def _extend(history: History, state: State, records: dict[str, Any]) -> History:
     if not records:
         return history
-    records = {**records, "bytes_sent": join_digits(records["bytes_sent"])}
+    records = metrics.curves_of(records)
     taken = np.atleast_1d(records["step"]) >= 0
     curves = {
         name: np.append(history.curves.get(name, []), np.atleast_1d(values)[taken]).astype(
@@ -209,7 +213,9 @@ def _extend(history: History, state: State, records: dict[str, Any]) -> History:
     return dataclasses.replace(history, curves=curves, evaluation_bytes=traffic)
 
 
-def _judge(history: History, state: State, data: Data, errors: Any, optimum: Any) -> History:
+def _judge(
+    history: History, state: State, data: Data, errors: Any, optimum: Any, records: Any
+) -> History:
     failed_at, now = to_host(state.failed_at), current_step(state)
     if failed_at.any():
         agent = int(np.where(failed_at > 0, failed_at, np.iinfo(np.int32).max).argmin())
@@ -217,10 +223,12 @@ def _judge(history: History, state: State, data: Data, errors: Any, optimum: Any
         if history["step"][-1] != now:
             record = jax.device_get(_evaluate(state, data, errors, optimum))
             history = _extend(history, state, {**record, "step": now})
-    elif not metrics.healthy(history.curves, history["loss"][0])[-1]:
-        cause = f"The loss went from {history['loss'][0]:.3g} to {history['loss'][-1]:.3g}"
-        cause += f" by step {now}."
+    elif records and not np.all(metrics.healthy(records, history["loss"][0])):
+        cause = (
+            f"By step {now} the loss went from {history['loss'][0]:.3g} to"
+            f" {history['loss'][-1]:.3g}, and the consensus error to"
+            f" {history['consensus_error'][-1]:.3g}."
+        )
     else:
         return history
-    advice = "Try a smaller learning rate, then a smaller gamma or more bits, and check the data."
-    return dataclasses.replace(history, status="diverged", message=f"{cause} {advice}")
+    return dataclasses.replace(history, status="diverged", message=f"{cause} {ADVICE}")

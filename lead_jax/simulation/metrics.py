@@ -5,18 +5,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lead_jax._engine.method import sent_digits
+from lead_jax._engine.method import join_digits, sent_digits
 from lead_jax.agents import mean_model
 from lead_jax.compression import payload_bytes
 from lead_jax.simulation.state import Data, State
-from lead_jax.simulation.step import share_loss
+from lead_jax.simulation.step import Info, share_loss
 
 Record = dict[str, jax.Array]
 
 _GROWTH_LIMIT = 1e4
+_SPREAD_LIMIT = 1e16  # Squared. Agents this far apart have left no digits in their mean.
+_WATCHED = ("own_loss", "size")  # Only for `healthy`.
 
 
-def evaluate(state: State, data: Data, errors: jax.Array, optimum: Any) -> Record:
+def evaluate(state: State, data: Data, last: Info, optimum: Any) -> Record:
+    """`last` is what the step before measured."""
     setup = state._setup
 
     def total(value: Any) -> Any:
@@ -41,8 +44,10 @@ def evaluate(state: State, data: Data, errors: jax.Array, optimum: Any) -> Recor
     record = {
         "loss": total(losses.astype(float).sum()) / setup.agents,
         "consensus_error": mean_square_from(params),
-        "compression_error": total(errors.sum()) / setup.agents,
+        "compression_error": total(last.compression_error.sum()) / setup.agents,
         "bytes_sent": total(sent_digits(state.opt_state)),
+        "own_loss": total(last.loss.sum()) / setup.agents,
+        "size": _squared_norm(params),
     }
     if optimum is not None:
         size = _squared_norm(optimum)
@@ -50,10 +55,23 @@ def evaluate(state: State, data: Data, errors: jax.Array, optimum: Any) -> Recor
     return record
 
 
+def no_info(step: jax.Array) -> Info:
+    return Info((step * 0).astype(float), (step * 0).astype(float))
+
+
 def healthy(record: Any, first_loss: Any) -> Any:
-    """False for a NaN, and for a loss far above the first. It takes NumPy arrays too."""
-    bounded = abs(record["loss"]) < _GROWTH_LIMIT * (1 + abs(first_loss))
-    return bounded & (record["consensus_error"] < float("inf"))
+    """False for a NaN, and for a loss far above the first. It takes NumPy arrays too.
+
+    The mean model can look well while the agents fly apart, so their own losses count as well.
+    """
+    limit = _GROWTH_LIMIT * (1 + abs(first_loss))
+    together = record["consensus_error"] / _SPREAD_LIMIT < 1 + record["size"]
+    return (abs(record["loss"]) < limit) & (abs(record["own_loss"]) < limit) & together
+
+
+def curves_of(record: dict[str, Any]) -> dict[str, Any]:
+    curves = {name: values for name, values in record.items() if name not in _WATCHED}
+    return curves | {"bytes_sent": join_digits(curves["bytes_sent"])}
 
 
 def evaluation_bytes(state: State) -> int:

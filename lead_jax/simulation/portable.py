@@ -55,7 +55,9 @@ def exported_shapes(like: State) -> dict[str, jax.ShapeDtypeStruct]:
     mesh, now = like._setup.mesh, _arrays(without_data(like))
 
     def placed(name: str, leaf: Any) -> jax.ShapeDtypeStruct:
-        sharding = NamedSharding(mesh, specs(like._setup, leaf)) if mesh else now[name].sharding
+        sharding = now[name].sharding
+        if mesh and not name.startswith("metric/"):
+            sharding = NamedSharding(mesh, specs(like._setup, leaf))
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
 
     return {name: placed(name, leaf) for name, leaf in jax.eval_shape(export, like).items()}
@@ -93,7 +95,7 @@ def _inspect(arrays: dict[str, jax.Array]) -> dict[str, tuple[jax.Array, jax.Arr
 
 
 def _only_opt(state: State) -> State:
-    return dataclasses.replace(state, params=None, model_state=None, _svrg=None)
+    return dataclasses.replace(state, params=None, model_state=None, _svrg=None, _metric=None)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -3,15 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.experimental.multihost_utils import broadcast_one_to_all
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lead_jax import _checks, _memory, variance_reduction
+from lead_jax._engine.method import add_counts
 from lead_jax._engine.update import check_params
 from lead_jax.agents import replicate
 from lead_jax.compression import payload_bytes
@@ -22,6 +24,14 @@ from lead_jax.optimizer import Optimizer, build, bytes_sent
 class Data(NamedTuple):
     examples: Any  # (agents, the largest share, ...). Smaller shares repeat their examples.
     counts: Any
+
+
+class Metric(Protocol):
+    """Coordinates that all agents share, in which the optimizer works. It has no agent axis."""
+
+    def enter(self, grads: Any, params: Any) -> tuple[Any, Any]: ...
+
+    def leave(self, moved: Any, entered: Any, params: Any, rate: Any) -> Any: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +76,7 @@ class State:
     _svrg: Any
     _data: Any
     _setup: Setup = dataclasses.field(metadata={"static": True})
+    _metric: Metric | None = None
 
     @property
     def bytes_sent(self) -> int:
@@ -209,7 +220,81 @@ def hosted(mesh: Mesh, agents: int) -> list[tuple[Any, range]]:
 
 def specs(setup: Setup, tree: Any) -> Any:
     """Arrays are sharded by agent. Scalars, which optax's wrappers keep, are replicated."""
-    return jax.tree.map(lambda leaf: PartitionSpec(*[setup.axis_name][: leaf.ndim]), tree)
+
+    def spec(node: Any) -> Any:
+        if not isinstance(node, State):
+            return PartitionSpec(*[setup.axis_name][: node.ndim])
+        sharded = jax.tree.map(spec, dataclasses.replace(node, _metric=None))
+        whole = jax.tree.map(lambda _: PartitionSpec(), node._metric)
+        return dataclasses.replace(sharded, _metric=whole)
+
+    return jax.tree.map(spec, tree, is_leaf=lambda node: isinstance(node, State))
+
+
+def own_rows(tree: Any) -> Any:
+    """The agents that this process hosts, in NumPy."""
+    return jax.tree.map(lambda x: np.concatenate([s.data for s in x.addressable_shards]), tree)
+
+
+def everywhere(state: State, tree: Any) -> Any:
+    """Process 0's arrays, on all of the state's devices."""
+    if (mesh := state._setup.mesh) is None:
+        return jax.tree.map(jnp.array, tree)
+    if jax.process_count() > 1:
+        tree = jax.tree.map(lambda x: broadcast_one_to_all(x) if x.size else x, tree)
+    whole = NamedSharding(mesh, PartitionSpec())
+    return jax.tree.map(lambda x: jax.make_array_from_process_local_data(whole, x.copy()), tree)
+
+
+def by_agent(state: State, rows: Callable[[list[int]], Any]) -> Any:
+    """A tree like the parameters, from the rows of the agents that this process hosts."""
+
+    def placed(own: np.ndarray, like: jax.Array) -> jax.Array:
+        own = own.astype(like.dtype)
+        if state._setup.mesh is None:
+            return jnp.array(own)
+        return jax.make_array_from_process_local_data(like.sharding, own, like.shape)
+
+    return jax.tree.map(placed, rows(own_rows(state._agent).tolist()), state.params)
+
+
+def count_pooled(state: State, size: int) -> State:
+    """Count a message each way between each agent and its parent in a spanning tree."""
+    sent = _add_pooled(
+        state.opt_state.sent, state._agent, np.array(divmod(2 * size, 2**16), np.uint32)
+    )
+    return dataclasses.replace(state, opt_state=state.opt_state._replace(sent=sent))
+
+
+@jax.jit
+def _add_pooled(sent: jax.Array, agent: jax.Array, count: jax.Array) -> jax.Array:
+    return add_counts(sent, jnp.where(agent[:, None] > 0, count[None], 0))
+
+
+def restarted(state: State, params: Any, duals: Any) -> State:
+    """The optimizer starts again from these models and duals, and keeps its counters."""
+    restart = _restart(dataclasses.replace(state, params=params, _data=None), duals)
+    return dataclasses.replace(restart, _data=state._data)
+
+
+@jax.jit
+def _restart(state: State, duals: Any) -> State:
+    setup = state._setup
+
+    def block(state: State, duals: Any) -> State:
+        assert state._metric is not None
+        old, fresh = (
+            state.opt_state,
+            setup.optimizer.init(state._metric.enter(duals, state.params)[1]),
+        )
+        rows = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1), duals)
+        name = setup.optimizer._method.rule.dual
+        rule = fresh.rule._replace(**{name: rows}) if name else fresh.rule
+        fresh = fresh._replace(step=old.step, sent=add_counts(old.sent, fresh.sent), rule=rule)
+        return dataclasses.replace(state, opt_state=fresh, failed_at=0 * state.failed_at)
+
+    sharded = specs(setup, (state, duals))
+    return on_mesh(setup, block, sharded, sharded[0])(state, duals)
 
 
 def on_mesh(setup: Setup, function: Callable[..., Any], in_specs: Any, out_specs: Any) -> Any:

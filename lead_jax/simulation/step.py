@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec
 
 from lead_jax import _hashing, variance_reduction
 from lead_jax.agents import map_agents
-from lead_jax.optimizer import Optimizer
+from lead_jax.optimizer import Optimizer, _now
 from lead_jax.simulation.state import Data, Setup, State, on_mesh, specs
 
 _BATCH, _MODEL = 0, 1
@@ -93,7 +93,13 @@ def block_step(state: State, data: Data, words: jax.Array) -> tuple[State, Info]
         # the loss, which reads them. This changes the dither only in a step that has failed.
         key = state.opt_state.key
         waiting = state.opt_state._replace(key=key + (~finite.all()).astype(key.dtype))
-        params, opt_state, error = setup.optimizer._advance(grads, waiting, state.params)
+        metric, entered = state._metric, state.params
+        if metric is not None:
+            grads, entered = metric.enter(grads, state.params)
+        params, opt_state, error = setup.optimizer._advance(grads, waiting, entered)
+        if metric is not None:
+            rate = _now(setup.optimizer._hyper, waiting)["learning_rate"]
+            params = metric.leave(params, entered, state.params, rate)
         opt_state = opt_state._replace(key=key)
     else:
         updates, opt_state = setup.optimizer.update(grads, state.opt_state, state.params)

@@ -9,26 +9,10 @@ import pytest
 from sklearn import datasets, linear_model, preprocessing
 
 import lead_jax
-from lead_jax import _files
-from tests.helpers import assert_close
+from lead_jax import _files, _memory
+from tests.helpers import assert_close, fitted, save_table
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-
-
-def save_table(path, features, target):
-    with path.open("w", newline="") as file:
-        header = [f"x{i}" for i in range(features.shape[1])] + ["y"]
-        csv.writer(file).writerows(
-            [header, *([*x, y] for x, y in zip(features, target, strict=True))]
-        )
-    return path
-
-
-def fitted(cli, folder, features, target, *flags):
-    table = save_table(folder / "table.csv", features, target)
-    command = ["run", "--data", table, "--algorithm", "lead", "--checkpoint-every", 0]
-    assert cli(*command, "--out", folder / "out", *flags)[0] == 0
-    return lead_jax.load_model(folder / "out" / "model-lead.npz")
 
 
 def test_results_are_written_and_never_overwritten(cli, tmp_path):
@@ -64,6 +48,8 @@ def test_divergence_is_reported_in_strict_json(cli):
         ("run --split dirichlet:x", "needs a number"),
         ("run --problem logistic", "needs data"),
         ("run --data nowhere", "no file or folder"),
+        ("run --out gs://bucket/run", "is a URL"),
+        ("run --tolerance 0", "--tolerance must"),
         ("run --resume", "Add --out"),
         ("run --devices 3", "multiple"),
         ("run --agents 1000000", "GiB"),
@@ -85,7 +71,7 @@ def test_bad_input_gets_one_clear_line(cli, words, message):
 def test_logistic_regression_agrees_with_scikit_learn(cli, name, tmp_path):
     data = getattr(datasets, f"load_{name}")()
     labels = data.target_names[data.target]
-    flags = ["--standardize", "--l2", 0.01, "--steps", 20_000]
+    flags = ["--standardize", "--l2", 0.01, "--tolerance", 1e-8]
     model = fitted(cli, tmp_path, data.data, labels, *flags)
     scaled = preprocessing.scale(data.data)
     peer = linear_model.LogisticRegression(C=100 / len(labels), solver="newton-cg", tol=1e-12)
@@ -101,7 +87,7 @@ def test_logistic_regression_agrees_with_scikit_learn(cli, name, tmp_path):
 
 def test_the_lasso_agrees_with_scikit_learn_with_the_same_zeros(cli, tmp_path):
     x, y = datasets.load_diabetes(return_X_y=True)
-    model = fitted(cli, tmp_path, x, y, "--standardize", "--l1", 2, "--steps", 5000)
+    model = fitted(cli, tmp_path, x, y, "--standardize", "--l1", 2, "--tolerance", 1e-9)
     peer = linear_model.Lasso(2, tol=1e-14).fit(preprocessing.scale(x), y)
     assert_close(model.params, {"weights": peer.coef_, "bias": peer.intercept_})
     assert (peer.coef_ == 0).any()
@@ -112,11 +98,11 @@ def test_the_automatic_rate_survives_unscaled_features(cli, tmp_path):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(200, 2)) * [1, 20]
     y = x @ [1.0, 0.1] + rng.normal(size=200)
-    model = fitted(cli, tmp_path, x, y, "--steps", 30_000)
+    model = fitted(cli, tmp_path, x, y, "--steps", 300)
     assert_close(model.params["weights"], linear_model.LinearRegression().fit(x, y).coef_)
     _, out, log = cli("run", "--data", tmp_path / "table.csv", "--learning-rate", 0.1, "--json")
     assert json.loads(out)[0]["status"] == "diverged"
-    assert "--standardize" in log
+    assert "Try a smaller learning rate" in log
 
 
 def test_a_python_model_trains_on_data_split_by_a_column(cli, tmp_path):
@@ -172,3 +158,42 @@ def test_the_quick_reproduction_draws_every_figure(cli, data_folder, tmp_path):
     report = cli("reproduce", "--quick", "--data", mnist, "--cifar", mnist, "--out", tmp_path)[1]
     assert "Not run" not in report
     assert len(list(tmp_path.glob("figure?.png"))) == 9
+
+
+def test_a_second_run_on_one_folder_is_refused(cli, tmp_path):
+    with _files.locked(tmp_path):
+        status, _, log = cli("run", "--algorithm", "lead", "--out", tmp_path, "--resume")
+    assert (status, "Another run is using" in log, list(tmp_path.iterdir())) == (2, True, [])
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "name"),
+    [("0::/a/b/c", "", "memory.max"), ("4:memory:/a/b/c", "memory", "memory.limit_in_bytes")],
+)
+def test_the_memory_guard_sees_every_group_above_its_own(line, folder, name, tmp_path):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(f"3:cpu:/x\n{line}\n")
+    for group, limit in {"a/b/c": "max", "a/b": "700", "a": "900", "x": "1"}.items():
+        (path := tmp_path / "sys/fs/cgroup" / folder / group).mkdir(parents=True, exist_ok=True)
+        (path / name).write_text(limit)
+    assert list(_memory.cgroup_limits(tmp_path)) == [700, 900]
+
+
+def test_predict_matches_columns_by_name_and_encodes_as_in_training(cli, tmp_path):
+    table = EXAMPLES.parent / "tests/data/files/text_and_gaps.csv"
+    (tmp_path / "t.csv").write_text(
+        table.read_text().replace(",1\n", ",=ill\n").replace(",0\n", ",well\n")
+    )
+    flags = ["--agents", 2, "--algorithm", "lead", "--l2", 0.1, "--checkpoint-every", 0]
+    cli("run", "--data", tmp_path / "t.csv", *flags, "--out", tmp_path / "fit")
+    (tmp_path / "new.csv").write_text("DOSE;note;smoker;site\n12,5;x;yes;north\n;y;FALSE;east\n")
+    status, out, log = cli("predict", tmp_path / "fit/model-lead.npz", tmp_path / "new.csv")
+    header, *rows = csv.reader(out.splitlines())
+    assert (status, header) == (0, ["prediction", "probability_=ill", "probability_well"])
+    params = lead_jax.load_model(tmp_path / "fit/model-lead.npz").params
+    scores = np.array([[1, 0, 1, 12.5], [0, 0, 0, 61.5 / 9]]) @ params["weights"] + params["bias"]
+    assert [float(row[2]) for row in rows] == pytest.approx(1 / (1 + np.exp(-scores)))
+    assert rows[0][0] == "'=ill"
+    assert "new category, such as 'east'" in log
+    (tmp_path / "new.csv").write_text("dose,site\n1,north\n")
+    assert "['smoker']" in cli("predict", tmp_path / "fit/model-lead.npz", tmp_path / "new.csv")[2]

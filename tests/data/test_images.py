@@ -1,5 +1,6 @@
 import gzip
 import json
+import pickle
 import socket
 import sys
 
@@ -8,20 +9,22 @@ import pytest
 from PIL import Image
 
 from lead_jax.data import _tfds
+from lead_jax.data._choices import Columns
 from lead_jax.data._load import load
-from lead_jax.data._table import Columns
 
 LABELS = np.arange(16, dtype=np.uint8) % 2
 IMAGES = np.random.default_rng(0).integers(0, 99, (16, 32, 32, 3), np.uint8)
 IMAGES += 150 * LABELS[:, None, None, None]
 
 
-def write_idx(folder, suffix=""):
+def write_idx(folder, suffix="", prefix="", labels=LABELS):
     for part in ("train", "t10k"):
-        for name, array in (("images-idx3", IMAGES[..., 0]), ("labels-idx1", LABELS)):
+        for name, array in (("images-idx3", IMAGES[..., 0]), ("labels-idx1", labels)):
             header = bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes()
             pack = gzip.compress if suffix else bytes
-            (folder / f"{part}-{name}-ubyte{suffix}").write_bytes(pack(header + array.tobytes()))
+            (folder / f"{prefix}{part}-{name}-ubyte{suffix}").write_bytes(
+                pack(header + array.tobytes())
+            )
 
 
 @pytest.mark.parametrize("suffix", ["", ".gz"])
@@ -135,3 +138,81 @@ def test_the_networks_have_their_stated_sizes_and_a_true_convolution():
     np.testing.assert_allclose(
         networks._small_convolution(x, kernel, (2, 2), "SAME"), expected, 1e-5
     )
+
+
+def decoded(folder, image, name="0.png", **options):
+    (folder / "a").mkdir(exist_ok=True)
+    image.save(folder / "a" / name, **options)
+    return load(str(folder), Columns()).features[0]
+
+
+RAMP = np.arange(256).reshape(16, 16)
+
+
+@pytest.mark.parametrize(
+    ("pixels", "name"),
+    [
+        ((RAMP * 16).astype("u2"), "0.png"),
+        ((RAMP * 257).astype(">u2"), "0.tif"),
+        (RAMP.astype("i4"), "0.tif"),
+        ((RAMP / 255).astype("f4"), "0.tif"),
+        ((RAMP * 10 - 1000).astype("f4"), "0.tif"),
+    ],
+)
+def test_deep_images_keep_their_contrast(pixels, name, tmp_path):
+    np.testing.assert_array_equal(decoded(tmp_path, Image.fromarray(pixels), name)[..., 0], RAMP)
+
+
+@pytest.mark.parametrize("ink", [0, 255])
+def test_a_drawing_on_transparency_shows(ink, tmp_path):
+    pixels = np.dstack([np.full((16, 16, 3), ink), RAMP]).astype("u1")
+    found = decoded(tmp_path, Image.fromarray(pixels))[..., 0]
+    np.testing.assert_array_equal(found, RAMP if ink else 255 - RAMP)
+
+
+@pytest.mark.parametrize("name", ["0.png", "0.tif"])
+def test_exif_rotation_is_applied(name, tmp_path):
+    exif = Image.Exif()
+    exif[0x112] = 6
+    found = decoded(tmp_path, Image.fromarray(IMAGES[0, :8]), name, exif=exif)
+    np.testing.assert_array_equal(found, np.rot90(IMAGES[0, :8], -1))
+
+
+@pytest.mark.parametrize("scale", [np.uint8(1), 1 / 255])
+def test_channels_first_arrays(scale, tmp_path):
+    np.savez(tmp_path / "a.npz", x=IMAGES.transpose(0, 3, 1, 2) * scale, y=LABELS)
+    found = load(str(tmp_path / "a.npz"), Columns(images=True)).features
+    np.testing.assert_array_equal(found, IMAGES)
+
+
+def test_torchvisions_folder_with_several_emnist_sets(tmp_path):
+    (raw := tmp_path / "EMNIST" / "raw").mkdir(parents=True)
+    write_idx(raw, prefix="emnist-digits-")
+    write_idx(raw, prefix="emnist-letters-", labels=LABELS + 1)
+    with pytest.raises(ValueError, match=r"digits, letters\. Choose one with --part"):
+        load(str(tmp_path), Columns())
+    for part, first in (("digits", 0), ("letters", 1)):
+        np.testing.assert_array_equal(
+            load(str(tmp_path), Columns(part=part)).labels, LABELS + first
+        )
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("The file was unpickled.",)
+
+
+@pytest.mark.parametrize("binary", [True, False])
+def test_cifar_100_in_both_forms_and_never_unpickled(binary, tmp_path):
+    planes, fine = IMAGES.transpose(0, 3, 1, 2).reshape(16, -1), LABELS + 90
+    (folder := tmp_path / "cifar-100").mkdir()
+    if binary:
+        np.c_[LABELS, fine, planes].tofile(folder / "train.bin")
+    else:
+        batch = {"fine_labels": fine.tolist(), "coarse_labels": LABELS.tolist(), "data": planes}
+        (folder / "train").write_bytes(pickle.dumps({**batch, "trap": Trap()}, 2))
+        (folder / "meta").touch()
+    dataset = load(str(tmp_path), Columns())
+    np.testing.assert_array_equal(dataset.features, IMAGES)
+    np.testing.assert_array_equal(dataset.labels, fine)
+    np.testing.assert_array_equal(load(str(folder), Columns(part="coarse")).labels, LABELS)

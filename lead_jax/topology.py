@@ -32,6 +32,7 @@ __all__ = [
 _MAX_AGENTS = 1_000_000
 _MAX_EDGES = 20_000_000
 _DENSE_SPECTRUM_UP_TO = 2048
+_TIGHT_SPECTRUM_UP_TO = 20_000
 _TOLERANCE = 1e-5  # A matrix saved with six decimals passes.
 
 
@@ -299,9 +300,13 @@ def _extreme_eigenvalues(matrix: Any, end: str, just_outside: float) -> list[flo
 
     start = np.random.default_rng(0).normal(size=matrix.shape[0])
     options = {"k": 2, "v0": start, "return_eigenvectors": False}
+    # Shifted by I, as the stopping rule is relative and the least eigenvalue is 0.
+    shifted = linalg.LinearOperator(matrix.shape, lambda v: matrix @ v + v, dtype=float)
     try:
-        # Shifted by I, as the stopping rule is relative and the least eigenvalue is 0.
-        shifted = linalg.LinearOperator(matrix.shape, lambda v: matrix @ v + v, dtype=float)
+        if matrix.shape[0] > _TIGHT_SPECTRUM_UP_TO:
+            rough = linalg.eigsh(shifted, which=end, tol=1e-3, maxiter=100, **options) - 1
+            if rough.max() > 0.05:  # Far from zero, so three digits or more are right.
+                return sorted(rough.tolist())
         values = linalg.eigsh(shifted, which=end, tol=1e-10, maxiter=300, **options) - 1
     except linalg.ArpackNoConvergence:
         # Lanczos is slow on long, thin graphs, which are the ones that factorize cheaply.

@@ -1,0 +1,80 @@
+"""What release 537f6d8 computed and stored holds in this one."""
+
+import importlib
+from pathlib import Path
+
+import flax.serialization
+import jax
+import numpy as np
+import pytest
+
+import lead_jax
+from tests.helpers import assert_close, mesh_of
+from tests.stored import cases
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+FOLDER = Path(__file__).parent / "version-1"
+OPTIMIZERS = cases.optimizers()
+
+
+@pytest.fixture(scope="module")
+def pins():
+    with np.load(FOLDER / "pins.npz") as file:
+        return dict(file)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_trajectories_and_serialized_states(name, pins):
+    tx, halfway = OPTIMIZERS[name], cases.stepper(OPTIMIZERS[name])
+    fresh = cases.start(), tx.init(cases.start())
+    stored = flax.serialization.from_bytes(fresh, pins[f"{name}/flax"].tobytes())
+    middle = halfway(*fresh)
+    assert jax.tree.map(np.shape, middle) == jax.tree.map(np.shape, stored)
+    assert_close(middle, stored, 1e-7)
+    params, state = halfway(*stored)
+    found = np.c_[params["w"].reshape(4, -1)[:, ::13], params["b"]]
+    assert_close(found, pins[f"{name}/params"], 1e-7)
+    assert lead_jax.bytes_sent(state) == pins[f"{name}/bytes"]
+
+
+@pytest.mark.parametrize("name", cases.COMPRESSORS)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_payloads(name, dtype, pins):
+    found, pinned = cases.payload(cases.COMPRESSORS[name], dtype), pins[f"{name}/{dtype}"]
+    # The last bit of a 2-norm depends on the order of its sum. Eleven scales end that payload.
+    digits = slice(-11 * (4 if dtype == "float32" else 6) if name == "2-norm" else None)
+    assert found.shape == pinned.shape
+    np.testing.assert_array_equal(found[digits], pinned[digits])
+
+
+@pytest.mark.parametrize("name", cases.CHECKPOINTED)
+def test_checkpoints(name, pins):
+    mesh = mesh_of(2) if name in ("beer", "unreliable") else None
+    like = cases.training(OPTIMIZERS[name], mesh=mesh)
+    state, _ = lead_jax.checkpoint.restore(FOLDER / "checkpoints" / name.replace(" ", "-"), like)
+    resumed = lead_jax.run(state, jax.random.key(1), 4)[0]
+    assert_close(resumed.params["w"], pins[f"{name}/resumed"], 1e-7)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "agents.replicate",
+        "algorithms.lead.lead",
+        "cli.main",
+        "cli.run.main",
+        "optimizer.Optimizer",
+        "options.chain",
+        "problems.synthetic.linear_regression",
+        "reproduction.reproduce",
+        "saved_model.SavedModel",
+        "simulation.grid.sweep",
+        "simulation.state.State",
+        "variance_reduction.svrg",
+    ],
+)
+def test_module_paths(path):
+    module, _, name = f"lead_jax.{path}".rpartition(".")
+    found = getattr(importlib.import_module(module), name)
+    assert found is getattr(importlib.import_module(found.__module__), name)

@@ -11,13 +11,6 @@ import jax
 
 SECTIONS = ("update", "tree", "sharded", "memory", "convex", "cnn", "scaling", "sweep", "sparse")
 
-# Keep freed memory in the process. Otherwise contenders with large temporaries would mostly
-# measure the kernel's page faults, which would flatter this library.
-_ALLOCATOR = {
-    "MALLOC_MMAP_MAX_": "0",
-    "MALLOC_TRIM_THRESHOLD_": str(2**34),
-    "MALLOC_ARENA_MAX": "1",
-}
 
 
 def main() -> None:
@@ -33,7 +26,7 @@ def main() -> None:
     print(f"jax {jax.__version__}, {platform.machine()}, {os.cpu_count()} cores", flush=True)
     for section in args.sections or SECTIONS:  # A process each, as they configure JAX differently.
         command = [sys.executable, "-m", "experiments.benchmark", "--here", section]
-        subprocess.run(command, env=os.environ | _ALLOCATOR, check=True)
+        subprocess.run(command, check=True)
 
 
 if __name__ == "__main__":

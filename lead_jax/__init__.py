@@ -3,10 +3,19 @@
 The public interface is what `__all__` lists, here and in the modules that it names.
 """
 
-from lead_jax import checkpoint, compression, data, distributed, prox, theory, topology
-from lead_jax._engine.method import Rule
-from lead_jax._engine.mixer import Mixer
-from lead_jax.agents import mean_model, replicate, value_and_grad
+import sys
+
+from lead_jax import _moved, checkpoint, compression, data, distributed, prox, theory, topology
+from lead_jax._app.saved_model import load_model
+from lead_jax._core.agents import mean_model, replicate, value_and_grad
+from lead_jax._core.optimizer import backends, bytes_sent, decentralized
+from lead_jax._core.options import chain, local_steps, proximal, unreliable
+from lead_jax._core.variance_reduction import svrg
+from lead_jax._core.wrappers import accumulate, apply_if_finite
+from lead_jax._training.grid import Sweep, sweep
+from lead_jax._training.loop import History, run
+from lead_jax._training.state import State, init_state
+from lead_jax._training.step import Info, lead_step
 from lead_jax.algorithms.beer import beer
 from lead_jax.algorithms.centralized import centralized
 from lead_jax.algorithms.choco_sgd import choco_sgd
@@ -18,14 +27,7 @@ from lead_jax.algorithms.lead import lead
 from lead_jax.algorithms.lead_adam import lead_adam
 from lead_jax.algorithms.nids import nids
 from lead_jax.algorithms.qdgd import qdgd
-from lead_jax.optimizer import bytes_sent, decentralized
-from lead_jax.options import chain, local_steps, proximal, unreliable
-from lead_jax.saved_model import load_model
-from lead_jax.simulation.grid import Sweep, sweep
-from lead_jax.simulation.loop import History, run
-from lead_jax.simulation.state import State, init_state
-from lead_jax.simulation.step import Info, lead_step
-from lead_jax.variance_reduction import svrg
+from lead_jax.base import Mixer, Rule
 
 __all__ = [
     "History",
@@ -34,6 +36,9 @@ __all__ = [
     "Rule",
     "State",
     "Sweep",
+    "accumulate",
+    "apply_if_finite",
+    "backends",
     "beer",
     "bytes_sent",
     "centralized",
@@ -68,3 +73,6 @@ __all__ = [
     "unreliable",
     "value_and_grad",
 ]
+
+sys.meta_path.insert(0, _moved.Finder())
+__getattr__ = _moved.attribute

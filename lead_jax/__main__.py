@@ -2,6 +2,6 @@
 
 import sys
 
-from lead_jax.cli import main
+from lead_jax._app.cli import main
 
 sys.exit(main())

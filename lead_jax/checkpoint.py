@@ -18,12 +18,15 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 from jax.experimental import multihost_utils
 
-from lead_jax import _files
-from lead_jax.simulation import portable
-from lead_jax.simulation.loop import History, current_step
-from lead_jax.simulation.state import State
+from lead_jax import distributed
+from lead_jax._training import portable
+from lead_jax._training.loop import History
+from lead_jax._training.state import State
+from lead_jax._utils import checks, files
+from lead_jax.base import PyTree
 
 __all__ = ["restore", "save"]
 
@@ -37,24 +40,30 @@ class _Damaged(Exception):
 
 def save(
     folder: str | os.PathLike[str],
-    state: State,
+    state: PyTree,
     history: History | None = None,
     settings: Mapping[str, Any] | None = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    step: int | None = None,
 ) -> None:
     """Add a checkpoint, and keep the one before it. A state that holds a NaN is refused.
 
     Args:
         folder: Holds the checkpoints of one run.
-        state: What to save. Its data is left out.
+        state: A `State`, whose data is left out. Or any pytree of your own loop, such as
+            `(params, opt_state)` or a flax `TrainState`, which resumes on the same placement.
         history: The curves so far.
         settings: JSON values that `restore` must be given too, such as the run's seed.
+        optimizer: With a tuple that starts with the parameters, has `restore` compare its settings.
+        step: Names the checkpoint. By default the optimizer's count.
     """
     import orbax.checkpoint as ocp
 
-    root, step = _files.local_folder(folder).absolute(), current_step(state)
-    fingerprint = {**portable.describe(state), **(settings or {})}
-    arrays = portable.export(state)
-    checksums, finite = portable.inspect(arrays)
+    root, saved = files.local_folder(folder).absolute(), portable.of(state, optimizer)
+    step = saved.step() if step is None else checks.integer("step", step, 0, 10**10 - 1)
+    fingerprint, arrays = {**saved.describe(), **(settings or {})}, saved.export()
+    checksums, finite = portable.inspect(arrays, infinity_is_sound=not isinstance(state, State))
     if not finite:
         raise FloatingPointError(
             f"The state at step {step} holds a NaN or an infinity, so it was not saved."
@@ -64,7 +73,7 @@ def save(
         _refuse_to_follow(path, step, fingerprint)
 
     partial, final = root / "partial", root / f"step-{step:010d}"
-    _together("checked")
+    distributed.require_shared(root)
     if jax.process_index() == 0:
         shutil.rmtree(partial, ignore_errors=True)
         partial.mkdir(parents=True)
@@ -75,7 +84,7 @@ def save(
         if jax.process_index() == 0:
             curves = {k: v.tolist() for k, v in history.curves.items()} if history else {}
             content = {"settings": fingerprint, "arrays": list(arrays), "checksums": checksums}
-            _commit(partial, final, {**content, "curves": curves})
+            _commit(partial, final, {**content, "curves": curves, "files": _digests(partial)})
     except (OSError, ValueError) as error:
         shutil.rmtree(partial, ignore_errors=True)
         raise OSError(
@@ -86,22 +95,29 @@ def save(
 
 
 def restore(
-    folder: str | os.PathLike[str], like: State, settings: Mapping[str, Any] | None = None
-) -> tuple[State, History] | None:
+    folder: str | os.PathLike[str],
+    like: PyTree,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+) -> tuple[PyTree, History] | None:
     """The newest sound checkpoint and its curves, or None if the folder holds no checkpoint.
 
     A damaged one is renamed and passed over, with a warning. One from other settings or a newer
-    format raises ValueError, and is left as it is.
+    format raises ValueError, and is left as it is. So is a sound one that cannot be read just now,
+    as for lack of memory.
 
     Args:
         folder: As given to `save`.
-        like: A fresh state from `init_state`, which supplies the data and the placement.
+        like: A fresh state or tree, which supplies the structure, the placement and any data.
         settings: As given to `save`.
+        optimizer: As given to `save`.
     """
-    fingerprint, damaged = {**portable.describe(like), **(settings or {})}, []
-    for path in _checkpoints(_files.local_folder(folder).absolute()):
+    target = portable.of(like, optimizer)
+    fingerprint, damaged = {**target.describe(), **(settings or {})}, []
+    for path in _checkpoints(files.local_folder(folder).absolute()):
         try:
-            restored = _read(path, like, fingerprint)
+            restored = _read(path, target, fingerprint)
         except _Damaged as error:
             warnings.warn(f"{path} is damaged ({error}). Trying the one before.", stacklevel=2)
             damaged.append(path)
@@ -134,11 +150,11 @@ def _commit(partial: Path, final: Path, content: dict[str, Any]) -> None:
     record = {"format_version": _VERSION, "sha256": _digest(content), "content": content}
     (partial / "checkpoint.json").write_text(json.dumps(record), encoding="utf-8")
     for path in [*partial.rglob("*"), partial]:
-        _files.flush(path)
+        files.flush(path)
     if final.exists():
         _discard(final)
     partial.rename(final)
-    _files.flush(final.parent)
+    files.flush(final.parent)
     for old in _checkpoints(final.parent)[_KEPT:]:
         _discard(old)
 
@@ -154,12 +170,12 @@ def _content(path: Path, fingerprint: dict[str, Any]) -> dict[str, Any]:
     try:
         record = json.loads((path / "checkpoint.json").read_text(encoding="utf-8"))
         version = int(record["format_version"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
         raise _Damaged(f"checkpoint.json cannot be read: {error}") from None
-    _files.check_version(path, version, _VERSION)
+    files.check_version(path, version, _VERSION)
     if record.get("sha256") != _digest(record.get("content")):
         raise _Damaged("checkpoint.json fails its checksum")
-    if different := _files.differences(fingerprint, record["content"]["settings"]):
+    if different := files.differences(fingerprint, record["content"]["settings"]):
         raise ValueError(
             f"{path} was saved with other settings: {different}. Use the same settings, or"
             " another folder. Nothing was changed."
@@ -174,11 +190,13 @@ def _refuse_to_follow(newest: Path, step: int, fingerprint: dict[str, Any]) -> N
         raise ValueError(f"{newest} is later than step {step}. Restore it, or use another folder.")
 
 
-def _read(path: Path, like: State, fingerprint: dict[str, Any]) -> tuple[State, History]:
+def _read(
+    path: Path, like: portable.OwnTree, fingerprint: dict[str, Any]
+) -> tuple[PyTree, History]:
     import orbax.checkpoint as ocp
 
     content = _content(path, fingerprint)
-    names, shapes = content["arrays"], portable.exported_shapes(like)
+    names, shapes = content["arrays"], like.shapes()
     if different := sorted(set(names) ^ set(shapes)):
         raise ValueError(f"{path} is of another optimizer or model: see {different[:3]}.")
     try:
@@ -186,12 +204,32 @@ def _read(path: Path, like: State, fingerprint: dict[str, Any]) -> tuple[State, 
             target = ocp.args.StandardRestore(_numbered(shapes, names))
             numbered = checkpointer.restore(path / "arrays", args=target)
     except Exception as error:  # Orbax passes on whatever its storage layer raises.
+        if not _is_damage(path, content, error):
+            error.add_note(f"The files of {path} are sound, and were left as they are.")
+            raise
         raise _Damaged(f"{error!s:.200}") from None
     arrays = {name: numbered[f"array{index}"] for index, name in enumerate(names)}
     if portable.inspect(arrays)[0] != content["checksums"]:
         raise _Damaged("its arrays fail their checksums")
     curves = {name: np.array(values) for name, values in content["curves"].items()}
-    return portable.rebuild(like, arrays), History(curves)
+    return like.rebuild(arrays), History(curves)
+
+
+def _is_damage(path: Path, content: dict[str, Any], error: Exception) -> bool:
+    if "files" in content:
+        return not content["files"].items() <= _digests(path).items()
+    return isinstance(error, FileNotFoundError) or bool(
+        re.search("DATA_LOSS|NOT_FOUND", str(error))
+    )
+
+
+def _digests(path: Path) -> dict[str, str]:
+    def digest(file: Path) -> str:
+        with file.open("rb") as opened:
+            return hashlib.file_digest(opened, "sha256").hexdigest()
+
+    stored = filter(Path.is_file, (path / "arrays").rglob("*"))
+    return {file.relative_to(path).as_posix(): digest(file) for file in stored}
 
 
 def _together(moment: str) -> None:

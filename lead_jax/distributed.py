@@ -3,11 +3,14 @@
 import functools
 import json
 import os
+import secrets
 import socket
 import sys
 import threading
+import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,11 +18,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from lead_jax import _checks, _files
+from lead_jax._utils import checks, files
 
 __all__ = ["initialize", "require_same"]
 
 LAUNCH_VARIABLE = "LEAD_JAX_LAUNCH"
+_SECONDS_FOR_A_NETWORK_DISK = 5
 
 
 def initialize(
@@ -40,27 +44,22 @@ def initialize(
         index: This one's number, from 0.
         timeout: The process ends, with a message, if a peer is absent for this many seconds.
     """
-    _checks.integer("timeout", timeout, 1)
+    checks.integer("timeout", timeout, 1)
     if coordinator is None and LAUNCH_VARIABLE in os.environ:
         coordinator, processes, index, lifeline = json.loads(os.environ[LAUNCH_VARIABLE])
         threading.Thread(target=_end_with_launcher, args=(lifeline,), daemon=True).start()
-    options: dict[str, Any] = {}
-    if (coordinator, processes, index) != (None, None, None):
-        if coordinator is None or processes is None or index is None:
-            raise ValueError("Give the coordinator, the process count and the index together.")
-        _checks.integer(
-            "The process index", index, 0, _checks.integer("processes", processes, 1) - 1
-        )
-        _listen_only_towards(coordinator)
-        options = {
-            "coordinator_bind_address": coordinator,
-            "cluster_detection_method": "deactivate",
-        }
+    devices = None
+    if (coordinator, processes, index) == (None, None, None):
+        coordinator, processes, index, devices = _detected(timeout)
+    if coordinator is None or processes is None or index is None:
+        raise ValueError("Give the coordinator, the process count and the index together.")
+    checks.integer("The process index", index, 0, checks.integer("processes", processes, 1) - 1)
+    _listen_only_towards(coordinator)
 
     # JAX's own service would take SIGTERM, on which a run should save.
     jax.config.update("jax_enable_preemption_service", False)
     late = (
-        f"Not all processes reached the coordinator {coordinator or ''} within {timeout} s. Start"
+        f"Not all processes reached the coordinator {coordinator} within {timeout} s. Start"
         " them all with the same address and count, or raise the timeout."
     )
     watchdog = threading.Timer(timeout, abort, (late,))  # JAX's own limit ends in a core dump.
@@ -73,10 +72,15 @@ def initialize(
             initialization_timeout=timeout + 10,
             heartbeat_timeout_seconds=timeout,
             shutdown_timeout_seconds=10 * timeout,
-            **options,
+            local_device_ids=devices,
+            coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", coordinator),
+            cluster_detection_method="deactivate",
         )
     finally:
         watchdog.cancel()
+    # gloo connects a group of devices at its first collective, and waits only 30 s for the others.
+    # So do that now, while all are here. Later collectives wait for as long as the peers live.
+    multihost_utils.sync_global_devices("lead_jax.distributed.initialize")
     return Mesh(np.array(jax.devices()), ("agents",))
 
 
@@ -88,17 +92,52 @@ def require_same(settings: Mapping[str, Any]) -> None:
     first, *others = (json.loads(bytes(row)) for row in multihost_utils.process_allgather(padded))
     for index, other in enumerate(others, 1):
         names = dict.fromkeys([*first, *other])
-        if different := _files.differences(names | first, names | other):
+        if different := files.differences(names | first, names | other):
             raise ValueError(
                 f"Process 0 (here) and process {index} (there) have different settings:"
                 f" {different}. Start them all with the same arguments and data."
             )
 
 
+def require_shared(folder: Path) -> None:
+    """Raise ValueError in every process, unless all see the files that process 0 writes here."""
+    if jax.process_count() == 1:
+        return
+    mark = (
+        folder / f".shared-{multihost_utils.broadcast_one_to_all(np.int32(secrets.randbits(31)))}"
+    )
+    if jax.process_index() == 0:
+        folder.mkdir(parents=True, exist_ok=True)
+        mark.touch()
+    multihost_utils.sync_global_devices("lead_jax.distributed.require_shared")
+    deadline = time.monotonic() + _SECONDS_FOR_A_NETWORK_DISK
+    while not mark.exists() and time.monotonic() < deadline:
+        time.sleep(0.1)
+    seen = multihost_utils.process_allgather(np.array(mark.exists()))
+    if jax.process_index() == 0:
+        mark.unlink()
+    if not seen.all():
+        raise ValueError(
+            f"Process {seen.argmin()} does not see process 0's {folder}. Checkpoints need a folder"
+            " that all hosts share. Use one, or turn them off with --checkpoint-every 0."
+        )
+
+
 def abort(message: str) -> None:
     """End at once. An ordinary exit would wait for peers that may be gone."""
     print(f"lead-jax: error: {message}", file=sys.stderr, flush=True)
     os._exit(1)
+
+
+def _detected(timeout: int) -> tuple[str | None, int | None, int | None, Sequence[int] | None]:
+    """What JAX's own detection finds. Left to connect by itself, it listens on every interface."""
+    from jax._src.clusters import ClusterEnv
+
+    given = os.environ.get("JAX_COORDINATOR_ADDRESS")
+    found = ClusterEnv.auto_detect_unset_distributed_params(given, None, None, None, None, timeout)
+    if None in found[:3]:
+        raise ValueError("No cluster was detected. Give the coordinator, the count and the index.")
+    return found
 
 
 def _end_with_launcher(lifeline: int) -> None:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 from lead_jax.compression import Compressor
 from lead_jax.topology import Topology
 
@@ -45,16 +45,16 @@ class Constants:
     largest: float
 
     def __post_init__(self) -> None:
-        _checks.number("mu", self.mu, 0, ends="()")
-        _checks.number("L", self.smoothness, 0, ends="()")
+        checks.number("mu", self.mu, 0, ends="()")
+        checks.number("L", self.smoothness, 0, ends="()")
         if self.mu > self.smoothness:
             raise ValueError(
                 f"mu = {self.mu:g} exceeds L = {self.smoothness:g}, but mu is the least curvature"
                 " and L the greatest. Swap them, or check both."
             )
-        _checks.number("C", self.compression, 0)
-        _checks.number("The largest eigenvalue of I - W", self.largest, 0, 2, "()")
-        _checks.number("The least positive eigenvalue", self.least_positive, 0, self.largest, "(]")
+        checks.number("C", self.compression, 0)
+        checks.number("The largest eigenvalue of I - W", self.largest, 0, 2, "()")
+        checks.number("The least positive eigenvalue", self.least_positive, 0, self.largest, "(]")
 
 
 class Parameters(NamedTuple):
@@ -71,9 +71,11 @@ def constants(
     """The constants for a model whose largest array has `size` entries."""
     if not compressor.unbiased:
         raise ValueError("The theory needs an unbiased compressor: use quantize or random_k.")
+    if topology.turns:
+        raise ValueError("The theory needs a graph that does not change. Use one such as a ring.")
     if topology.agents < 2:
         raise ValueError("The theory needs a link. With one agent, LEAD is gradient descent.")
-    constant = compressor.constant(_checks.integer("size", size, 1))
+    constant = compressor.constant(checks.integer("size", size, 1))
     return Constants(mu, smoothness, constant, *topology.spectrum())
 
 
@@ -163,7 +165,7 @@ def diminishing_schedules(c: Constants, theta4: float | None = None) -> Paramete
     big_c, beta = c.compression, c.largest
     limit = _ratio(c.mu, big_c * beta)
     theta4 = min(limit / 2, c.smoothness / beta) if theta4 is None else theta4
-    _checks.number("theta4", theta4, 0, limit, "()")
+    checks.number("theta4", theta4, 0, limit, "()")
     theta1, theta2 = c.least_positive / 2, big_c * beta / (2 * (1 + big_c))
     # At C = 0 the printed θ₂ is 0, and would stop the decay. But H then plays no part.
     theta2 = theta2 or min(theta1, beta / 4)

@@ -34,7 +34,7 @@ def data_folder():
 @pytest.fixture
 def cli(capsys):
     """Runs the command in this process. Gives its status, output and error output."""
-    from lead_jax.cli import main
+    from lead_jax._app.cli import main
 
     def call(*words):
         status = main([str(word) for word in words])

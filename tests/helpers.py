@@ -7,7 +7,7 @@ import optax
 from jax.sharding import Mesh
 
 import lead_jax
-from lead_jax import _hashing
+from lead_jax._utils import hashing
 
 RING = lead_jax.topology.ring(8)
 IRREGULAR = lead_jax.topology.from_edges([(0, 1), (1, 2), (2, 0), (2, 3), (3, 4)])
@@ -23,14 +23,16 @@ class Quadratic:
         self.b = rng.normal(size=(agents, size)) + 1
         self.start = rng.normal(size=(agents, size))
         self.optimum = (self.a * self.b).sum(0) / self.a.sum(0)
-        self.data = self.a[:, None], self.b[:, None]
+        # Five examples an agent, which differ and have b as their mean.
+        scatter = np.linspace(-1, 1, 5)[:, None] * rng.normal(size=(agents, 1, size))
+        self.data = self.a[:, None].repeat(5, 1), self.b[:, None] + scatter
 
     def gradient(self, x):
         return self.a * (x - self.b)
 
     @staticmethod
     def loss(x, batch):
-        return jnp.sum(batch[0] * (x - batch[1]) ** 2) / 2
+        return jnp.sum(batch[0] * (x - batch[1]) ** 2, axis=1).mean() / 2
 
     def state(self, optimizer, **options):
         start = jnp.zeros(self.a.shape[1])
@@ -56,8 +58,8 @@ def mesh_of(devices):
 
 def dither(step, message, shape, seed=0):
     """The library's dither for the first leaf."""
-    words = _hashing.derive(_hashing.from_seed(seed, 0), 0, step, 0, message, np.arange(shape[0]))
-    return np.asarray(jax.vmap(_hashing.uniform, (0, None))(words, np.arange(shape[1])), float)
+    words = hashing.derive(hashing.from_seed(seed, 0), 0, step, 0, message, np.arange(shape[0]))
+    return np.asarray(jax.vmap(hashing.uniform, (0, None))(words, np.arange(shape[1])), float)
 
 
 def numpy_quantize(x, u):

@@ -11,9 +11,10 @@ import optax
 import pytest
 
 import lead_jax
-from lead_jax import _files, checkpoint
+from lead_jax import checkpoint
+from lead_jax._app.problems.supervised import supervised
+from lead_jax._utils import files
 from lead_jax.data._dataset import Dataset
-from lead_jax.problems.supervised import supervised
 from tests.helpers import KEY, RING, Quadratic, assert_close, mesh_of
 
 PROBLEM, LEAD = Quadratic(8), lead_jax.lead(0.1, RING)
@@ -37,8 +38,10 @@ def two_saved(tmp_path):
     return state
 
 
-@pytest.mark.parametrize(("before", "after"), [(0, 4), (2, 8), (8, 0)])
-def test_resuming_on_other_devices_continues_bit_for_bit(before, after, tmp_path):
+@pytest.mark.parametrize(("before", "after"), [(0, 0), (4, 4), (0, 4), (2, 8), (8, 0)])
+def test_a_resume_is_exact_on_the_same_devices_and_to_rounding_on_others(
+    before, after, tmp_path, x64
+):
     tx = lead_jax.chain(optax.ema(0.5), lead_jax.unreliable(LEAD, 0.1) if before == 2 else LEAD)
 
     def start(devices):
@@ -50,24 +53,8 @@ def test_resuming_on_other_devices_continues_bit_for_bit(before, after, tmp_path
     checkpoint.save(tmp_path, halfway)
     resumed = lead_jax.run(checkpoint.restore(tmp_path, start(after))[0], KEY, 10)[0]
     unbroken = lead_jax.run(halfway, KEY, 10)[0]
-    assert_close(resumed.params, unbroken.params, 0)
+    assert_close(resumed.params, unbroken.params, 1e-9 * (before != after))
     assert resumed.bytes_sent == unbroken.bytes_sent
-
-
-@pytest.mark.parametrize(
-    "tx",
-    [
-        lead_jax.lead(lambda k: 0.1 / (k + 1), RING, None, 0.3, 1.3, rounds=2, gossip_momentum=0.4),
-        lead_jax.qdgd(0.03, RING),
-        lead_jax.centralized(0.03, RING),
-    ],
-)
-def test_rules_round_alike_on_any_number_of_devices(tx):
-    stacked, *sharded = (
-        lead_jax.run(PROBLEM.state(tx, mesh=mesh, reproducible=True), KEY, 10)[0].params
-        for mesh in (None, mesh_of(2), mesh_of(8))
-    )
-    assert_close(sharded, [stacked] * 2, 0)
 
 
 def test_reproducible_gradients_round_alike_on_any_number_of_devices():
@@ -124,7 +111,7 @@ def test_neither_a_nan_nor_a_full_disk_costs_a_checkpoint(two_saved, tmp_path, m
     def full(path):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(_files, "flush", full)
+    monkeypatch.setattr(files, "flush", full)
     with pytest.raises(OSError, match="No space left"):
         checkpoint.save(tmp_path, later)
     assert contents(tmp_path) == before

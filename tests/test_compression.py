@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lead_jax import _hashing, _packing, compression
-from lead_jax.compression import payload_bytes, quantize
+from lead_jax import compression
+from lead_jax._utils import hashing
+from lead_jax.compression import _packing, payload_bytes, quantize
 from tests.helpers import KEY
 
 NORMS = st.sampled_from([1, 1.5, 2, 6, math.inf])
@@ -51,7 +52,7 @@ class TestWithAndWithoutJit(chex.TestCase):
         x = np.random.default_rng(0).normal(size=(7, 11)).astype(np.float32)
         for compressor in (quantize(), quantize(5, 2, 16)):
             decoded = self.variant(lambda x, c=compressor: through(c, KEY, x))(x)
-            chex.assert_trees_all_close(decoded, compressor._round_trip(KEY, x), rtol=1e-6)
+            chex.assert_trees_all_close(decoded, compressor.round_trip(KEY, x), rtol=1e-6)
 
     @chex.variants(with_jit=True, without_jit=True)
     def test_unbiased(self):
@@ -113,7 +114,7 @@ def test_random_k_is_unbiased_with_its_stated_variance(share_seed):
 def test_dither_is_uniform_and_uncorrelated_along_a_stream():
     count = 2**18
     for seed in range(3):
-        u = np.asarray(_hashing.uniform(np.array([0, seed], np.uint32), np.arange(count)), float)
+        u = np.asarray(hashing.uniform(np.array([0, seed], np.uint32), np.arange(count)), float)
         for lag in (1, 2, 3, 512, 2**16):
             cells = np.histogram2d(u[lag:], u[:-lag], 16, [(0, 1)] * 2)[0]
             chi_square = np.square(cells - cells.mean()).sum() / cells.mean()

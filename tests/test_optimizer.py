@@ -12,9 +12,8 @@ import optax
 import pytest
 
 import lead_jax
-from lead_jax._engine import chunks, staging
-from lead_jax._engine.method import add_bytes
-from tests.helpers import KEY, RING, Quadratic, assert_close
+from lead_jax._core.counters import add_bytes
+from tests.helpers import RING, Quadratic, assert_close
 
 LEAD = lead_jax.lead(0.1, RING)
 
@@ -51,10 +50,12 @@ def test_each_agent_clips_alone():
 def test_adam_before_lead_warns_and_does_miss_the_optimum(chain):
     tx = chain(optax.scale_by_adam(), lead_jax.lead(0.01, RING))
     with pytest.warns(UserWarning, match="lead_adam"):
+        Quadratic(8).state(tx)
+    with warnings.catch_warnings(action="ignore"):
         assert Quadratic(8).error(tx, 2000) > 0.02
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        Quadratic(8).error(chain(optax.trace(0.5), LEAD), 2)
+        Quadratic(8).state(chain(optax.trace(0.5), LEAD))
 
 
 def test_frozen_and_integer_leaves_stay_and_send_nothing():
@@ -91,23 +92,12 @@ def test_odd_leaves_under_strict_promotion():
     assert updates["scalar"].mean() == pytest.approx(-0.35, abs=1e-6)
 
 
-@pytest.mark.parametrize("size", [46_080, 46_085, 50_001])
-def test_the_accelerator_path_gives_what_the_chunks_do(size, monkeypatch):
-    x = jax.random.normal(KEY, (8, size))
-    chunked = LEAD.update(x**2, LEAD.init(x), x)
-    assert chunks.cuts(8, size, 1536).number
-    monkeypatch.setattr(staging, "targets_cpu", lambda: False)
-    jax.clear_caches()
-    assert_close(LEAD.update(x**2, LEAD.init(x), x), chunked, 1e-5)
-    jax.clear_caches()
-
-
-def test_the_byte_counter_is_exact_past_32_bits():
+def test_the_byte_counter_is_exact_past_48_bits():
     sent = jnp.zeros((2, 2), jnp.uint32)
     for _ in range(3):
-        sent = add_bytes(sent, jnp.array([70_000, 3]), 987_654_321)
+        sent = add_bytes(sent, jnp.array([70_000, 3]), 9_876_543_210_987)
     state = LEAD.init(jnp.zeros(8))._replace(sent=sent)
-    assert lead_jax.bytes_sent(state) == 3 * 70_003 * 987_654_321
+    assert lead_jax.bytes_sent(state) == 3 * 70_003 * 9_876_543_210_987
 
 
 X = {"w": np.zeros((8, 2), np.float32)}

@@ -12,9 +12,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import lead_jax
 from lead_jax import compression, topology
-from lead_jax._engine import staging
-from lead_jax._engine.links import Links
-from lead_jax._engine.plan import plan
+from lead_jax._transport.links import Links
+from lead_jax._transport.plan import plan
+from lead_jax._transport.transports import Collective, Parcel
 from lead_jax.data._graph import NAMED
 from tests.helpers import IRREGULAR, KEY, RING, Quadratic, assert_close, mesh_of
 
@@ -52,7 +52,7 @@ def test_every_graph_mixes_as_its_dense_matrix_does(name, devices):
 
     def mix(rows):
         links = Links(plan(graph, devices), "agents", None)
-        return links.mix(links.exchange(rows))
+        return links.mix(Collective("agents", True).deliver([Parcel(links, rows)])[0])
 
     assert_close(sharded(mix, mesh_of(devices))(values), values - graph.matrix() @ values)
 
@@ -169,7 +169,7 @@ def test_a_local_step_runs_no_collective():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_step_lowers_for_accelerators(platform, monkeypatch):
-    monkeypatch.setattr(staging, "targets_cpu", lambda: False)
+    monkeypatch.setenv("LEAD_JAX_BACKEND", "reference")
     state = step_with_leaves(2, lead_jax.lead(0.1, RING, seed=1), 100_001)
     leaves, tree = jax.tree.flatten(state)
 

@@ -15,7 +15,9 @@ def compare(
 ) -> None:
     """Print each contender's time, and its ratio to the first's in the same turn."""
     first = {name: _seconds(run) for name, run in contenders.items()}
-    times = np.array([[_seconds(run) for run in contenders.values()] for _ in range(repeats)])
+    # Several calls in a row where one is short, as in a loop that does not wait for each step.
+    calls = 10 if jax.default_backend() == "gpu" else 1
+    times = np.array([[_seconds(run, calls) for run in contenders.values()] for _ in range(repeats)])
     print(f"\n{title}\n{'':40}{'median ms':>11}{'ratio [least, most]':>26}{'first call s':>14}")
     for name, own in zip(contenders, times.T, strict=True):
         ratios = own / times[:, 0]
@@ -37,7 +39,9 @@ def iterate(step: Callable[..., Any], carry: Any, *constants: Any) -> Contender:
     return run
 
 
-def _seconds(run: Contender) -> float:
+def _seconds(run: Contender, calls: int = 1) -> float:
     start = time.perf_counter()
+    for _ in range(calls - 1):
+        run()
     jax.block_until_ready(run())
-    return time.perf_counter() - start
+    return (time.perf_counter() - start) / calls

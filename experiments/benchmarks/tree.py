@@ -1,28 +1,27 @@
-"""A ResNet-18's 62 leaves, beside one flat array, and a model ten times as large."""
+"""GPT-2's 148 leaves beside `optax.adam`, and the time to compile 24 shapes."""
 
-import math
+import optax
 
+import lead_jax
 from experiments.benchmarks.timing import compare
-from experiments.benchmarks.update import ours
+from experiments.benchmarks.update import ETA, RING, on_a_gpu, random_tree, stepping
 
 
-def resnet18_shapes() -> list[tuple[int, ...]]:
-    kernels, inputs = [(7, 7, 3, 64)], 64
-    for channels in (64, 128, 256, 512):
-        kernels += [(3, 3, inputs, channels), *[(3, 3, channels, channels)] * 3]
-        kernels += [(1, 1, inputs, channels)] * (inputs != channels)
-        inputs = channels
-    return [*kernels, *[kernel[-1:] for kernel in kernels] * 2, (512, 1000), (1000,)]
+def gpt2_shapes(width: int, words: int) -> list[tuple[int, ...]]:
+    layer = [(width, 3 * width), (3 * width,), (width, width), (width, 4 * width), (4 * width,)]
+    layer += [(4 * width, width), *[(width,)] * 6]
+    return [(words, width), (1024, width), *layer * 12, (width,), (width,)]
 
 
 def main() -> None:
-    shapes = resnet18_shapes()
-    size = sum(map(math.prod, shapes))
-    compare(
-        f"The update, 8 agents × {size:,} float32",
-        {
-            "one flat array": ours([(size,)]),
-            f"ResNet-18's {len(shapes)} leaves": ours(shapes),
-            "one flat array, a tenth of the size": ours([(size // 10,)]),
-        },
-    )
+    trees = {
+        "GPT-2's 148 leaves": gpt2_shapes(768, 50257) if on_a_gpu() else gpt2_shapes(128, 8192),
+        "148 leaves of 24 shapes": [(8 + leaf % 24, 64) for leaf in range(148)],
+    }
+    for title, shapes in trees.items():
+        params, grads = random_tree(shapes, 0), random_tree(shapes, 1)
+        optimizers = {"optax.adam": optax.adam(ETA), "lead": lead_jax.lead(ETA, RING)}
+        compare(
+            f"Update and apply, 8 agents × {title}, {sum(x.size for x in params) // 8:,} float32",
+            {name: stepping(tx, params, grads) for name, tx in optimizers.items()},
+        )

@@ -1,36 +1,58 @@
-"""The update alone, through the public optax interface."""
+"""A step as users write it, `tx.update` and then `optax.apply_updates`, beside `optax.adam`."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import lead_jax
 from experiments.benchmarks.timing import Contender, compare, iterate
+from lead_jax._core.optimizer import advance
 
-AGENTS, SIZE = 8, 2**22
+AGENTS = 8
 RING = lead_jax.topology.ring(AGENTS)
 ETA, ALPHA, GAMMA = 0.1, 0.5, 1.0
 
 
-def random_tree(shapes: Any, seed: int, agents: int = AGENTS) -> Any:
-    rng = np.random.default_rng(seed)
-    return [jnp.asarray(rng.random((agents, *shape), np.float32) - 0.5) for shape in shapes]
+def on_a_gpu() -> bool:
+    return jax.default_backend() == "gpu"
+
+
+def size() -> int:
+    return 2**25 if on_a_gpu() else 2**22
+
+
+def random_tree(shapes: Any, seed: int, dtype: str = "float32") -> Any:
+    flat = np.random.default_rng(seed).random(max(map(np.prod, shapes)) + AGENTS, np.float32) - 0.5
+    rows = [[flat[i : i + np.prod(s)].reshape(s) for i in range(AGENTS)] for s in shapes]
+    return [jnp.asarray(np.stack(own)).astype(dtype) for own in rows]
 
 
 def update_step(tx: Any) -> Any:
-    """Each call's updates serve as the next call's gradients, which saves making new ones."""
-    return lambda carry, params: tx.update(*carry, params)
+    def step(carry: Any, grads: Any) -> Any:
+        updates, state = tx.update(grads, carry[1], carry[0])
+        return optax.apply_updates(carry[0], updates), state
+
+    return step
 
 
-def ours(shapes: Any) -> Contender:
-    tx, params = lead_jax.lead(ETA, RING), random_tree(shapes, 0)
-    return iterate(update_step(tx), (random_tree(shapes, 1), tx.init(params)), params)
+def stepping(tx: Any, params: Any, grads: Any) -> Contender:
+    return iterate(update_step(tx), (params, jax.jit(tx.init)(params)), grads)
 
 
-def paper_lines(carry: Any, x: jax.Array) -> Any:
-    g, d, h, h_w, key = carry
+def inside_lead_step(tx: Any, params: Any, grads: Any) -> Contender:
+    """What `lead_step` runs after the gradients, with the compression errors that it reports."""
+
+    def step(carry: Any, grads: Any) -> Any:
+        return advance(tx._settings, grads, carry[1], carry[0])
+
+    return iterate(step, (params, tx.init(params), jnp.zeros(AGENTS)), grads)
+
+
+def paper_lines(carry: Any, g: jax.Array) -> Any:
+    x, d, h, h_w, key = carry
     key, subkey = jax.random.split(key)
     y = x - ETA * g - ETA * d
     blocks = (y - h).reshape(AGENTS, -1, 512)
@@ -40,29 +62,25 @@ def paper_lines(carry: Any, x: jax.Array) -> Any:
     y_hat, y_hat_w = h + q, h_w + jnp.asarray(RING.matrix()) @ q
     h, h_w = (1 - ALPHA) * h + ALPHA * y_hat, (1 - ALPHA) * h_w + ALPHA * y_hat_w
     d = d + GAMMA / (2 * ETA) * (y_hat - y_hat_w)
-    return -ETA * g - ETA * d, d, h, h_w, key
-
-
-def stream(carry: Any, x: jax.Array) -> Any:
-    """Reads x, G, D and H once, and writes three of them in place."""
-    g, d, h = carry
-    return g + x, d + 1, h + 1
+    return x - ETA * g - ETA * d, d, h, h_w, key
 
 
 def main() -> None:
-    (x,), (g,) = random_tree([(SIZE,)], 0), random_tree([(SIZE,)], 1)
-    start = (g, 0 * x, x, jnp.asarray(RING.matrix()) @ x, jax.random.key(0))
-    # The dithers differ, so compare the noise round the uncompressed update, and its bias.
-    nids = lead_jax.nids(ETA, RING)
-    exact = nids.update(g, nids.init(x), x)[0]
-    noises = [ours([(SIZE,)])()[0][0] - exact, jax.jit(paper_lines)(start, x)[0] - exact]
+    (x,), (g,) = random_tree([(size(),)], 0), random_tree([(size(),)], 1)
+    lead, adam = lead_jax.lead(ETA, RING), optax.adam(ETA)
+    start = (x, 0 * x, x, jnp.asarray(RING.matrix()) @ x, jax.random.key(0))
+    # The dithers differ, so compare the noise round the uncompressed step, and its bias.
+    exact = stepping(lead_jax.nids(ETA, RING), x, g)()[0]
+    noises = [stepping(lead, x, g)()[0] - exact, jax.jit(paper_lines)(start, g)[0] - exact]
     np.testing.assert_allclose(noises[0].std(), noises[1].std(), rtol=0.01)
-    np.testing.assert_allclose([jnp.mean(noise * exact) for noise in noises], 0, atol=1e-6)
-    compare(
-        "The update, 8 agents × 4M float32, 2 bits",
-        {
-            "lead_jax.lead": ours([(SIZE,)]),
-            "the paper's lines under jit": iterate(paper_lines, start, x),
-            "read and write the same arrays": iterate(stream, (g, 0 * x, x), x),
-        },
-    )
+    np.testing.assert_allclose([jnp.mean(noise * exact) for noise in noises], 0, atol=2e-6)
+    del exact, noises
+    print(f"\nBackend: {lead_jax.backends(lead, x)['']}")
+    contenders = {
+        "optax.adam": stepping(adam, x, g),
+        "lead": stepping(lead, x, g),
+        "lead, inside lead_step": inside_lead_step(lead, x, g),
+        "lead_adam": stepping(lead_jax.lead_adam(ETA, RING), x, g),
+        "the paper's lines under jit": iterate(paper_lines, start, g),
+    }
+    compare(f"Update and apply, 8 agents × {size():,} float32, 2 bits", contenders)

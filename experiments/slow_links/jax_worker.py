@@ -11,9 +11,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 import lead_jax
 from experiments.slow_links import protocol
-from lead_jax.data._load import load
+from lead_jax._app.problems.linear_models import cross_entropy
 from lead_jax.data._choices import Columns
-from lead_jax.problems.linear_models import cross_entropy
+from lead_jax.data._load import load
 
 RING, AGENTS = lead_jax.topology.ring(protocol.HOSTS), PartitionSpec("agents")
 

@@ -1,37 +1,35 @@
 """BEER: gradient tracking with both messages compressed."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 
-from lead_jax import _checks
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer, Reference
+from lead_jax._core.optimizer import Optimizer, decentralized
+from lead_jax._utils import checks
+from lead_jax.base import Hyper, Mixer, Reference, Rows, Rule
 from lead_jax.compression import Compressor
-from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
 
 
 class BeerState(NamedTuple):
-    offset: Any  # V - γMS - G, to which the next gradient is added.
+    offset: Rows  # V - γMS - G, to which the next gradient is added.
     h: Reference
     s: Reference
 
 
 @dataclasses.dataclass(frozen=True)
-class Beer(Rule):
-    dual = "offset"
-    _takes_prox = False
+class Beer(Rule[BeerState]):
+    dual_field = "offset"
+    takes_prox = False
 
-    def init(self, x: jax.Array, mixer: Mixer) -> BeerState:
+    def init(self, x: Rows, mixer: Mixer) -> BeerState:
         return BeerState(jnp.zeros_like(x), mixer.reference(x), mixer.zero_reference(x))
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: BeerState, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, BeerState]:
+        self, x: Rows, g: Rows, state: BeerState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, BeerState]:
         eta, gamma = hyper["learning_rate"], hyper["gamma"]
         v = g + state.offset
         mixed_h, h = mixer.track(x, state.h)
@@ -55,7 +53,7 @@ def beer(
 
     It starts from H = X, V = G and S = Q(V). The arguments are those of `lead`.
     """
-    _checks.number_or_schedule("gamma", gamma, 0, ends="()")
+    checks.number_or_schedule("gamma", gamma, 0, ends="()")
     return decentralized(
         Beer(),
         topology,

@@ -1,26 +1,23 @@
 """The yardstick: data-parallel SGD with an exact all-reduce."""
 
 import dataclasses
-from typing import Any
 
-import jax
 import optax
 
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer
+from lead_jax._core.optimizer import Optimizer, decentralized
+from lead_jax.base import Hyper, Mixer, Rows, Rule
 from lead_jax.compression import identity
-from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
 
 
 @dataclasses.dataclass(frozen=True)
-class Centralized(Rule):
-    _all_reduce = True
+class Centralized(Rule[tuple[()]]):
+    needs_everyone = True
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: Any, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, Any]:
-        return x - hyper["learning_rate"] * g, state
+        self, x: Rows, g: Rows, state: tuple[()], hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, tuple[()]]:
+        return x - hyper["learning_rate"] * mixer.average(g), state
 
 
 def centralized(

@@ -3,14 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import optax
 
-from lead_jax import _checks
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer, Reference
+from lead_jax._core.optimizer import Optimizer, decentralized
+from lead_jax._utils import checks
+from lead_jax.base import Hyper, Mixer, Reference, Rows, Rule
 from lead_jax.compression import Compressor
-from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
 
 
@@ -19,13 +17,13 @@ class ChocoState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ChocoSgd(Rule):
-    def init(self, x: jax.Array, mixer: Mixer) -> ChocoState:
+class ChocoSgd(Rule[ChocoState]):
+    def init(self, x: Rows, mixer: Mixer) -> ChocoState:
         return ChocoState(estimate=mixer.reference(x))
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: ChocoState, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, ChocoState]:
+        self, x: Rows, g: Rows, state: ChocoState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, ChocoState]:
         u = x - hyper["learning_rate"] * g
         mixed, estimate = mixer.track(u, state.estimate)
         return u - hyper["gamma"] * mixed, ChocoState(estimate)
@@ -46,7 +44,7 @@ def choco_sgd(
 
     X̂ starts at X, like LEAD's H. The arguments are those of `lead`.
     """
-    _checks.number_or_schedule("gamma", gamma, 0, ends="()")
+    checks.number_or_schedule("gamma", gamma, 0, ends="()")
     return decentralized(
         ChocoSgd(),
         topology,

@@ -1,32 +1,30 @@
 """DeepSqueeze: compress the parameters, and add the error to the next message."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 
-from lead_jax import _checks
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer
+from lead_jax._core.optimizer import Optimizer, decentralized
+from lead_jax._utils import checks
+from lead_jax.base import Hyper, Mixer, Rows, Rule
 from lead_jax.compression import Compressor
-from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
 
 
 class DeepSqueezeState(NamedTuple):
-    error: Any
+    error: Rows
 
 
 @dataclasses.dataclass(frozen=True)
-class DeepSqueeze(Rule):
-    def init(self, x: jax.Array, mixer: Mixer) -> DeepSqueezeState:
+class DeepSqueeze(Rule[DeepSqueezeState]):
+    def init(self, x: Rows, mixer: Mixer) -> DeepSqueezeState:
         return DeepSqueezeState(error=jnp.zeros_like(x))
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: DeepSqueezeState, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, DeepSqueezeState]:
+        self, x: Rows, g: Rows, state: DeepSqueezeState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, DeepSqueezeState]:
         u = x - hyper["learning_rate"] * g
         v, mixed = mixer.send(u + state.error)
         return u - hyper["gamma"] * mixed, DeepSqueezeState(u + state.error - v)
@@ -47,7 +45,7 @@ def deep_squeeze(
 
     The arguments are those of `lead`.
     """
-    _checks.number_or_schedule("gamma", gamma, 0, ends="()")
+    checks.number_or_schedule("gamma", gamma, 0, ends="()")
     return decentralized(
         DeepSqueeze(),
         topology,

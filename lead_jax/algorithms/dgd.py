@@ -1,23 +1,20 @@
 """DGD: average with the neighbours, and take a gradient step."""
 
 import dataclasses
-from typing import Any
 
-import jax
 import optax
 
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer
+from lead_jax._core.optimizer import Optimizer, decentralized
+from lead_jax.base import Hyper, Mixer, Rows, Rule
 from lead_jax.compression import identity
-from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
 
 
 @dataclasses.dataclass(frozen=True)
-class Dgd(Rule):
+class Dgd(Rule[tuple[()]]):
     def step(
-        self, x: jax.Array, g: jax.Array, state: Any, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, Any]:
+        self, x: Rows, g: Rows, state: tuple[()], hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, tuple[()]]:
         _, mixed = mixer.send(x)
         return x - mixed - hyper["learning_rate"] * g, state
 

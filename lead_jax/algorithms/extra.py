@@ -1,34 +1,32 @@
 """EXTRA: DGD with a correction that sums past disagreement."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer
-from lead_jax.algorithms._dual import dual_gain
+from lead_jax._core.optimizer import Optimizer, decentralized
+from lead_jax.algorithms._shared import dual_gain
+from lead_jax.base import Hyper, Mixer, Rows, Rule
 from lead_jax.compression import identity
-from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
 
 
 class ExtraState(NamedTuple):
-    d: Any
+    d: Rows
 
 
 @dataclasses.dataclass(frozen=True)
-class Extra(Rule):
-    dual = "d"
+class Extra(Rule[ExtraState]):
+    dual_field = "d"
 
-    def init(self, x: jax.Array, mixer: Mixer) -> ExtraState:
+    def init(self, x: Rows, mixer: Mixer) -> ExtraState:
         return ExtraState(d=jnp.zeros_like(x))
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: ExtraState, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, ExtraState]:
+        self, x: Rows, g: Rows, state: ExtraState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, ExtraState]:
         eta = hyper["learning_rate"]
         _, mixed = mixer.send(x)
         d = state.d + dual_gain(eta, mixer) / 2 * mixed

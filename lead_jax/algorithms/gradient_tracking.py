@@ -1,34 +1,32 @@
 """Gradient tracking: gossip the parameters, and an estimate of the mean gradient."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer
+from lead_jax._core.optimizer import Optimizer, decentralized
+from lead_jax.base import Hyper, Mixer, Rows, Rule
 from lead_jax.compression import identity
-from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
 
 
 class TrackingState(NamedTuple):
-    offset: Any  # WV - G, to which the next gradient is added.
+    offset: Rows  # WV - G, to which the next gradient is added.
 
 
 @dataclasses.dataclass(frozen=True)
-class GradientTracking(Rule):
-    dual = "offset"
-    _takes_prox = False
+class GradientTracking(Rule[TrackingState]):
+    dual_field = "offset"
+    takes_prox = False
 
-    def init(self, x: jax.Array, mixer: Mixer) -> TrackingState:
+    def init(self, x: Rows, mixer: Mixer) -> TrackingState:
         return TrackingState(offset=jnp.zeros_like(x))
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: TrackingState, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, TrackingState]:
+        self, x: Rows, g: Rows, state: TrackingState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, TrackingState]:
         v = g + state.offset
         _, mixed_x = mixer.send(x)
         _, mixed_v = mixer.send(v)

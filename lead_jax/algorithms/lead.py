@@ -2,41 +2,43 @@
 
 import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from lead_jax import _checks
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer, Reference
-from lead_jax.algorithms._dual import dual_gain
+from lead_jax._core.optimizer import Optimizer, decentralized
+from lead_jax._utils import checks
+from lead_jax.algorithms._shared import dual_gain
+from lead_jax.base import Hyper, Mixer, Reference, Rows, Rule
 from lead_jax.compression import Compressor
-from lead_jax.optimizer import Optimizer, decentralized
+from lead_jax.compression._low_rank import LowRank
+from lead_jax.compression._per_leaf import PerLeaf
+from lead_jax.compression._quantize import NearestQuantizer
 from lead_jax.topology import Topology
 
 
 class LeadState(NamedTuple):
-    d: Any  # Learns -∇f_i(x*), which cancels the pull of the agent's own data.
+    d: Rows  # Learns -∇f_i(x*), which cancels the pull of the agent's own data.
     h: Reference
 
 
 @dataclasses.dataclass(frozen=True)
-class Lead(Rule):
+class Lead(Rule[LeadState]):
     rounds: int = 1
-    dual = "d"
+    dual_field = "d"
 
-    def init(self, x: jax.Array, mixer: Mixer) -> LeadState:
+    def init(self, x: Rows, mixer: Mixer) -> LeadState:
         return LeadState(d=jnp.zeros_like(x), h=mixer.reference(x))
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: LeadState, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, LeadState]:
+        self, x: Rows, g: Rows, state: LeadState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, LeadState]:
         eta, alpha, gamma = hyper["learning_rate"], hyper["alpha"], hyper["gamma"]
         d, h = state
         y = x - eta * (g + d)
-        for _ in range(self.rounds):
+        for _ in mixer.rounds(self.rounds):
             mixed, h = mixer.track(y, h, alpha)
             d = d + hyper["dual_rate"] * gamma / 2 * dual_gain(eta, mixer) * mixed
             y = y - gamma / 2 * mixed
@@ -44,31 +46,30 @@ class Lead(Rule):
 
 
 class HeavyBallState(NamedTuple):
-    d: Any
+    d: Rows
     h: Reference
-    v: Any  # Sums to zero over the agents, as D does.
+    v: Rows  # Sums to zero over the agents, as D does.
 
 
 @dataclasses.dataclass(frozen=True)
-class HeavyBallLead(Rule):
+class HeavyBallLead(Rule[HeavyBallState]):
     """`Lead`, with momentum on the gossip: V takes the place of (γ/2) · MŶ."""
 
     rounds: int
-    dual = "d"
+    dual_field = "d"
 
-    def init(self, x: jax.Array, mixer: Mixer) -> HeavyBallState:
+    def init(self, x: Rows, mixer: Mixer) -> HeavyBallState:
         return HeavyBallState(d=jnp.zeros_like(x), h=mixer.reference(x), v=jnp.zeros_like(x))
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: HeavyBallState, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, HeavyBallState]:
+        self, x: Rows, g: Rows, state: HeavyBallState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, HeavyBallState]:
         eta, alpha, gamma = hyper["learning_rate"], hyper["alpha"], hyper["gamma"]
         d, h, v = state
         y = x - eta * (g + d)
-        for _ in range(self.rounds if mixer._talks else 0):
+        for _ in mixer.rounds(self.rounds):
             mixed, h = mixer.track(y, h, alpha)
-            # βV + (γ/2)MŶ, but a sum of two products would round differently on each placement.
-            v = v - (1 - hyper["gossip_momentum"]) * v + gamma / 2 * mixed
+            v = hyper["gossip_momentum"] * v + gamma / 2 * mixed
             d = d + hyper["dual_rate"] * dual_gain(eta, mixer) * v
             y = y - v
         return y, HeavyBallState(d, h, v)
@@ -126,9 +127,9 @@ def lead(
     """
     check_lead_settings(compressor, alpha, gamma, dual_rate)
     rounds = checked_rounds(rounds)
-    momentum: dict[str, Any] = {}
+    momentum: dict[str, float] = {}
     if gossip_momentum is not None:
-        _checks.number("gossip_momentum", gossip_momentum, 0, 1)
+        checks.number("gossip_momentum", gossip_momentum, 0, 1)
         momentum["gossip_momentum"] = gossip_momentum
     return decentralized(
         HeavyBallLead(rounds) if momentum else Lead(rounds),
@@ -145,12 +146,17 @@ def lead(
 
 
 def check_lead_settings(
-    compressor: Compressor | None, alpha: Any, gamma: Any, dual_rate: Any
+    compressor: Compressor | None,
+    alpha: optax.ScalarOrSchedule,
+    gamma: optax.ScalarOrSchedule,
+    dual_rate: float,
 ) -> None:
-    _checks.number("dual_rate", dual_rate, 0, 1, "(]")
-    _checks.number_or_schedule("alpha", alpha, 0, 1, "(]")
-    _checks.number_or_schedule("gamma", gamma, 0, ends="()")
-    if isinstance(compressor, Compressor) and not compressor.unbiased:
+    checks.number("dual_rate", dual_rate, 0, 1, "(]")
+    checks.number_or_schedule("alpha", alpha, 0, 1, "(]")
+    checks.number_or_schedule("gamma", gamma, 0, ends="()")
+    # LEAD converges with these, though its theory is silent on them.
+    measured = isinstance(compressor, LowRank | NearestQuantizer | PerLeaf)
+    if isinstance(compressor, Compressor) and not (compressor.unbiased or measured):
         warnings.warn(
             "This compressor is biased, and LEAD's guarantees need an unbiased one. Use quantize"
             " or random_k, or a method made for biased compressors: choco_sgd or beer.",
@@ -162,4 +168,4 @@ def checked_rounds(rounds: int | None) -> int:
     # The default is None because optax.inject_hyperparams traces every number.
     if isinstance(rounds, jax.core.Tracer):
         raise TypeError("rounds cannot be traced. Give inject_hyperparams static_args=['rounds'].")
-    return 1 if rounds is None else _checks.integer("rounds", rounds, 1, 64)
+    return 1 if rounds is None else checks.integer("rounds", rounds, 1, 64)

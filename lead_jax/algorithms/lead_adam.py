@@ -1,55 +1,55 @@
 """LEAD with Adam's step sizes, in a form whose fixed point is still the optimum."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from lead_jax import _checks
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer, Reference
-from lead_jax.algorithms._dual import dual_gain
+from lead_jax._core.optimizer import Mask, Optimizer, build, decentralized
+from lead_jax._utils import checks
+from lead_jax.algorithms._shared import dual_gain
 from lead_jax.algorithms.lead import check_lead_settings, checked_rounds
+from lead_jax.base import Hyper, Mixer, Reference, Rows, Rule
 from lead_jax.compression import Compressor
-from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
 
 
 class LeadAdamState(NamedTuple):
-    d: Any
+    d: Rows
     h: Reference
-    mean: Any
-    square: Any
-    peak: Any
+    mean: Rows
+    square: Rows
+    peak: Rows | tuple[()]
 
 
 @dataclasses.dataclass(frozen=True)
-class LeadAdam(Rule):
+class LeadAdam(Rule[LeadAdamState]):
     rounds: int
     amsgrad: bool
-    _takes_prox = False
+    takes_prox = False
 
-    def init(self, x: jax.Array, mixer: Mixer) -> LeadAdamState:
+    def init(self, x: Rows, mixer: Mixer) -> LeadAdamState:
         zeros = jnp.zeros_like(x)
         return LeadAdamState(zeros, mixer.reference(x), zeros, zeros, zeros if self.amsgrad else ())
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: LeadAdamState, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, LeadAdamState]:
+        self, x: Rows, g: Rows, state: LeadAdamState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, LeadAdamState]:
         eta, alpha, gamma = hyper["learning_rate"], hyper["alpha"], hyper["gamma"]
         b1, b2, count = hyper["b1"], hyper["b2"], hyper["step"] + 1
         d, h, mean, square, peak = state
 
         mean = b1 * mean + (1 - b1) * g
         square = b2 * square + (1 - b2) * jnp.square(g + d)
-        if self.amsgrad:
-            peak = jnp.maximum(peak, square)
-        scale = jnp.sqrt((peak if self.amsgrad else square) / (1 - b2**count)) + hyper["eps"]
+        largest = square
+        if not isinstance(peak, tuple):
+            peak = largest = jnp.maximum(peak, square)
+        scale = jnp.sqrt(largest / (1 - b2**count)) + hyper["eps"]
         y = x - eta * ((mean / (1 - b1**count) + d) / scale + hyper["weight_decay"] * x)
-        for _ in range(self.rounds):
-            mixed, scaled, h = mixer._track(y, h, alpha, gain=scale)
+        for _ in mixer.rounds(self.rounds):
+            mixed, scaled, h = mixer.track_weighted(y, h, alpha, gain=scale)
             d = d + hyper["dual_rate"] * gamma / 2 * dual_gain(eta, mixer) * scaled
             y = y - gamma / 2 * mixed
         return y, LeadAdamState(d, h, mean, square, peak)
@@ -70,6 +70,7 @@ def lead_adam(
     dual_rate: float = 0.1,
     amsgrad: bool = True,
     rounds: int | None = None,
+    mask: Mask | None = None,
     axis_name: str | None = None,
 ) -> Optimizer:
     """LEAD with a step size for each coordinate. It has measurements behind it, and no proof.
@@ -96,14 +97,17 @@ def lead_adam(
         dual_rate: κ in (0, 1], how fast D learns.
         amsgrad: Use the largest ema((G + D)²) so far, so that a constant η converges.
         rounds: As for `lead`.
+        mask: The leaves that decay: a tree of booleans, or a function that makes one from a
+            single agent's shapes. By default all.
         axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
     """
     check_lead_settings(compressor, alpha, gamma, dual_rate)
-    _checks.number("b1", b1, 0, 1)
-    _checks.number("b2", b2, 0, 1)
-    _checks.number("eps", eps, 0, ends="()")
-    _checks.number("weight_decay", weight_decay, 0)
-    return decentralized(
+    b1, b2, eps = _unrounded(b1, 1, 0.999), _unrounded(b2, 1, 0.999), _unrounded(eps, 0, 1e-8)
+    checks.number("b1", b1, 0, 1)
+    checks.number("b2", b2, 0, 1)
+    checks.number("eps", eps, 0, ends="()")
+    checks.number("weight_decay", weight_decay, 0)
+    optimizer = decentralized(
         LeadAdam(checked_rounds(rounds), amsgrad),
         topology,
         compressor=compressor,
@@ -118,3 +122,12 @@ def lead_adam(
         weight_decay=weight_decay,
         dual_rate=dual_rate,
     )
+    masks = {} if mask is None else {"weight_decay": mask}
+    return build(dataclasses.replace(optimizer._settings, masks=masks))
+
+
+def _unrounded(value: float, rounded: float, usual: float) -> float:
+    """`optax.inject_hyperparams` casts to the parameters' dtype, and in bfloat16 0.999 is 1."""
+    if not isinstance(value, jax.Array) or value.dtype.itemsize > 2:
+        return value
+    return jnp.where(value == rounded, usual, value.astype(jnp.float32))  # type: ignore[return-value]

@@ -1,34 +1,32 @@
 """NIDS: LEAD without compression."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer
-from lead_jax.algorithms._dual import dual_gain
+from lead_jax._core.optimizer import Optimizer, decentralized
+from lead_jax.algorithms._shared import dual_gain
+from lead_jax.base import Hyper, Mixer, Rows, Rule
 from lead_jax.compression import identity
-from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
 
 
 class NidsState(NamedTuple):
-    d: Any
+    d: Rows
 
 
 @dataclasses.dataclass(frozen=True)
-class Nids(Rule):
-    dual = "d"
+class Nids(Rule[NidsState]):
+    dual_field = "d"
 
-    def init(self, x: jax.Array, mixer: Mixer) -> NidsState:
+    def init(self, x: Rows, mixer: Mixer) -> NidsState:
         return NidsState(d=jnp.zeros_like(x))
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: NidsState, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, NidsState]:
+        self, x: Rows, g: Rows, state: NidsState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, NidsState]:
         eta = hyper["learning_rate"]
         y = x - eta * (g + state.d)
         _, mixed = mixer.send(y)

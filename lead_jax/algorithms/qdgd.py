@@ -1,31 +1,26 @@
 """QDGD: DGD on quantized parameters, with damped mixing."""
 
 import dataclasses
-from typing import Any
 
-import jax
 import optax
 
-from lead_jax import _checks
-from lead_jax._engine.method import Hyper, Rule
-from lead_jax._engine.mixer import Mixer
-from lead_jax._engine.staging import materialize
+from lead_jax._core.optimizer import Optimizer, decentralized
+from lead_jax._utils import checks
+from lead_jax.base import Hyper, Mixer, Rows, Rule
 from lead_jax.compression import Compressor
-from lead_jax.optimizer import Optimizer, decentralized
 from lead_jax.topology import Topology
 
 
 @dataclasses.dataclass(frozen=True)
-class Qdgd(Rule):
-    _takes_prox = False
+class Qdgd(Rule[tuple[()]]):
+    takes_prox = False
 
     def step(
-        self, x: jax.Array, g: jax.Array, state: Any, hyper: Hyper, mixer: Mixer
-    ) -> tuple[jax.Array, Any]:
+        self, x: Rows, g: Rows, state: tuple[()], hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, tuple[()]]:
         eta, gamma = hyper["learning_rate"], hyper["gamma"]
         q, mixed = mixer.send(x)
-        # An agent knows its own x exactly. Held apart, the product rounds alike on any placement.
-        pull = mixed + materialize(lambda: mixer.neighbour_weight(x) * (x - q))
+        pull = mixed + mixer.neighbour_weight(x) * (x - q)  # An agent knows its own x exactly.
         return x - gamma * pull - gamma * eta * g, state
 
 
@@ -44,7 +39,7 @@ def qdgd(
 
     The gradient's step is γη. The arguments are those of `lead`.
     """
-    _checks.number_or_schedule("gamma", gamma, 0, ends="()")
+    checks.number_or_schedule("gamma", gamma, 0, ends="()")
     return decentralized(
         Qdgd(),
         topology,

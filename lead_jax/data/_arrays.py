@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 from lead_jax.data._choices import Columns
 from lead_jax.data._dataset import Dataset, limit_array
 from lead_jax.data._images import as_bytes
@@ -25,7 +25,7 @@ def read_npz(path: Path, choices: Columns, labelled: bool = True) -> Dataset:
     def find(role: str, chosen: str | None) -> np.ndarray:
         usual = _NAMES.get(role, ())
         name = chosen or next((name for name in usual if name in arrays), usual[0])
-        return arrays[_checks.choice(f"array of {role} in {path}:", name.lower(), arrays)]
+        return arrays[checks.choice(f"array of {role} in {path}:", name.lower(), arrays)]
 
     notes: list[str] = []
     features = find("features", None)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 from lead_jax.data._dataset import Dataset, limit_array, visible
 
 Images = tuple[np.ndarray, np.ndarray]
@@ -50,7 +50,7 @@ def _read_idx_folder(folder: Path, part: str | None) -> Dataset:
     if len(sets) > 1 and part is None:
         raise ValueError(f"{folder} holds the sets {', '.join(sets)}. Choose one with --part.")
     chosen = (part or "").lower().removeprefix("emnist-") if len(sets) > 1 else next(iter(sets))
-    prefix = sets[_checks.choice(f"set in {folder}:", chosen, sets)]
+    prefix = sets[checks.choice(f"set in {folder}:", chosen, sets)]
 
     def pair(split: str) -> Images:
         for kind, rank in (("images", 3), ("labels", 1)):
@@ -102,9 +102,7 @@ def _read_cifar_10(folder: Path, part: str | None) -> Dataset:
 
 def _read_cifar_100(folder: Path, part: str | None) -> Dataset:
     fields, suffix = ["coarse_labels", "fine_labels"], ".bin" * (folder / "train.bin").exists()
-    chosen = int(
-        _checks.choice("labels of CIFAR-100", part or "fine", ["coarse", "fine"]) == "fine"
-    )
+    chosen = int(checks.choice("labels of CIFAR-100", part or "fine", ["coarse", "fine"]) == "fine")
     test = folder / f"test{suffix}"
     held_out = _cifar([test], fields, chosen) if test.exists() else None
     notes = () if part else (f"{folder}: using the 100 fine labels. See --part coarse.",)

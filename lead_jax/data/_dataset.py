@@ -10,7 +10,7 @@ from typing import Literal, NotRequired, TypeAlias, TypedDict
 import numpy as np
 from scipy import sparse
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 
 MAX_ARRAY_BYTES = 8 * 2**30
 
@@ -88,10 +88,10 @@ def subsample(dataset: Dataset, samples: int | None, holdout: int | None) -> Dat
         return dataset
     order, test = np.random.default_rng(0).permutation(len(dataset.labels)), dataset.test
     if holdout is not None:
-        held, order = np.split(order, [_checks.integer("--holdout", holdout, 1, len(order) - 1)])
+        held, order = np.split(order, [checks.integer("--holdout", holdout, 1, len(order) - 1)])
         test = dataset.features[held], dataset.labels[held]
     if samples is not None:
-        order = order[: _checks.integer("--samples", samples, 1)]
+        order = order[: checks.integer("--samples", samples, 1)]
         if test is not None:
             kept = np.random.default_rng(0).permutation(len(test[1]))[:samples]
             test = test[0][kept], test[1][kept]

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 from lead_jax.data import _sources
 from lead_jax.data._choices import Columns
 from lead_jax.data._dataset import limit_array
@@ -133,7 +133,7 @@ def _widths(cells: np.ndarray) -> np.ndarray:
 
 
 def _workbook(path: Path, sheet: str | None, notes: list[str]) -> Grid:
-    _checks.optional_module("openpyxl", "tables")
+    checks.optional_module("openpyxl", "tables")
     content = io.BytesIO(_sources.read_bytes(path, sheet))
     try:
         with zipfile.ZipFile(content) as archive:
@@ -147,12 +147,12 @@ def _workbook(path: Path, sheet: str | None, notes: list[str]) -> Grid:
         sheet = max(sheets, key=lambda name: sheets[name].size)
         if len(sheets) > 1:
             notes.append(f"{path}: read the largest sheet, {sheet!r}. See --part.")
-    cells = _as_text(sheets[_checks.choice(f"sheet of {path}:", sheet, sheets)])
+    cells = _as_text(sheets[checks.choice(f"sheet of {path}:", sheet, sheets)])
     return _without_empty_rows(Grid(cells, np.arange(len(cells)) + 1))
 
 
 def _parquet(path: Path, part: str | None) -> Grid:
-    arrow, parquet = (_checks.optional_module(m, "tables") for m in ("pyarrow", "pyarrow.parquet"))
+    arrow, parquet = (checks.optional_module(m, "tables") for m in ("pyarrow", "pyarrow.parquet"))
     try:
         file = parquet.ParquetFile(io.BytesIO(_sources.read_bytes(path, part)))
         limit_array(path, (file.metadata.num_rows, file.metadata.num_columns), 64)

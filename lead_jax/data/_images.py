@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 from lead_jax.data._dataset import Dataset, limit_array, visible
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def list_by_class(folder: Path, notes: list[str]) -> tuple[list[Path], np.ndarra
 
 def decode(paths: list[Path], notes: list[str], like: tuple[int, ...] | None = None) -> np.ndarray:
     """Upright uint8 images, of the commonest size or of the shape `like`."""
-    pil, ops = (_checks.optional_module(f"PIL.{name}", "flax") for name in ("Image", "ImageOps"))
+    pil, ops = (checks.optional_module(f"PIL.{name}", "flax") for name in ("Image", "ImageOps"))
     try:
         with warnings.catch_warnings(action="error", category=pil.DecompressionBombWarning):
             sizes, grey, extremes = collections.Counter[tuple[int, int]](), True, []

@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 from scipy import sparse
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 from lead_jax.data import _sources
 from lead_jax.data._dataset import Dataset, limit_array
 
@@ -80,7 +80,7 @@ def _in_pieces(path: Path, file: IO[bytes]) -> tuple[sparse.csr_array, np.ndarra
 
 
 def _parse(content: bytes) -> tuple[sparse.csr_array, np.ndarray]:
-    load = _checks.optional_module("sklearn.datasets", "tables").load_svmlight_file
+    load = checks.optional_module("sklearn.datasets", "tables").load_svmlight_file
     rows, labels = load(io.BytesIO(content.rstrip(b"\x1a")), zero_based=True)
     if not (np.isfinite(rows.data).all() and np.isfinite(labels).all()):
         raise ValueError("a value is missing or infinite")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +49,7 @@ def split(examples: Any, labels: ArrayLike, agents: int, how: str, seed: int = 0
     labels, total = np.asarray(labels), leading_size(examples, "examples")
     if labels.shape != (total,):
         raise ValueError(f"Give one label for each of the {total} examples, got {labels.shape}.")
-    if _checks.integer("agents", agents, 1) > total:
+    if checks.integer("agents", agents, 1) > total:
         raise ValueError(f"{total} examples cannot serve {agents} agents. Use fewer agents.")
     rng = np.random.default_rng(seed)
     if (concentration := parse_split(how)) is not None:
@@ -75,13 +75,13 @@ def parse_split(how: str) -> float | None:
     """Check a split's name. Returns the concentration, if it has one."""
     name, _, argument = how.partition(":")
     if name != "dirichlet":
-        _checks.choice("split", how, ["sorted", "shuffled", "dirichlet:A"])
+        checks.choice("split", how, ["sorted", "shuffled", "dirichlet:A"])
         return None
     try:
         concentration = float(argument)
     except ValueError:
         raise ValueError(f"The split {how!r} needs a number, as in dirichlet:0.1.") from None
-    _checks.number("The Dirichlet concentration", concentration, 0, ends="()")
+    checks.number("The Dirichlet concentration", concentration, 0, ends="()")
     return concentration
 
 

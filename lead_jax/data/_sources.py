@@ -12,7 +12,7 @@ from typing import IO, Any
 
 from bs4.dammit import UnicodeDammit
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 from lead_jax.data._dataset import is_litter
 
 MAX_TEXT_BYTES = 2**30
@@ -70,7 +70,7 @@ def _member(path: Path, archive: zipfile.ZipFile, part: str | None) -> str:
             f"{path} holds {len(names)} files ({', '.join(names[:8])}). Choose one with --part,"
             " or unpack it and pass the folder."
         )
-    return _checks.choice(f"file in {path}:", part, names)
+    return checks.choice(f"file in {path}:", part, names)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 from lead_jax.data import _numbers
 from lead_jax.data._choices import Columns
 from lead_jax.data._grid import Grid, read_grid
@@ -38,7 +38,7 @@ class Table:
     def find(self, name: str) -> str:
         """The table's own spelling of a name that the user gave."""
         if fold(name) not in self.index:
-            _checks.choice(f"column of {self.path}:", name, filter(None, self.names))
+            checks.choice(f"column of {self.path}:", name, filter(None, self.names))
         return self.names[self.index[fold(name)]]
 
     def column(self, name: str) -> np.ndarray:

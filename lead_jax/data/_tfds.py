@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lead_jax import _checks
+from lead_jax._utils import checks
 from lead_jax.data._dataset import Dataset, limit_array
 
 _LOCAL = (
@@ -20,7 +20,7 @@ _LOCAL = (
 
 
 def read_tfds(name: str) -> Dataset:
-    tfds = _checks.optional_module("tensorflow_datasets", "tfds")
+    tfds = checks.optional_module("tensorflow_datasets", "tfds")
     try:
         with contextlib.redirect_stdout(sys.stderr):
             builder = _prepared(tfds, name)

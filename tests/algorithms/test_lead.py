@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 
 import lead_jax
 from lead_jax import compression
-from lead_jax._engine import chunks
+from lead_jax._app.problems.synthetic import linear_regression
 from lead_jax.data._graph import NAMED
-from lead_jax.problems.synthetic import linear_regression
 from tests.helpers import KEY, RING, Quadratic, assert_close, dither, numpy_quantize
 
 
@@ -72,7 +71,7 @@ class TestWithAndWithoutJit(chex.TestCase):
         assert_close(state.rule.d.sum(axis=0), np.zeros(12), 1e-5)
 
 
-def test_dither_is_independent_across_agents_leaves_steps_and_chunks():
+def test_dither_is_independent_across_agents_leaves_steps_and_blocks():
     @dataclasses.dataclass(frozen=True)
     class Reveal(lead_jax.Rule):
         def step(self, x, g, state, hyper, mixer):
@@ -81,11 +80,10 @@ def test_dither_is_independent_across_agents_leaves_steps_and_chunks():
     # Every entry but a block's first rounds up or down by a fair coin.
     block = np.append(1, np.full(511, 0.25)).astype(np.float32)
     grads = [jnp.tile(block, (8, 120))] * 2
-    assert chunks.cuts(8, 512 * 120, 1536) == (20, 512 * 6)
     tx, params = lead_jax.decentralized(Reveal(), RING), jax.tree.map(jnp.zeros_like, grads)
     first, state = tx.update(grads, tx.init(params), params)
     both = [first, tx.update(grads, state, params)[0]]
-    # Long stretches show a weak correlation. Single chunks make 25 times as many pairs.
+    # Long stretches show a weak correlation. Short ones make 25 times as many pairs.
     for blocks, sigmas in ((30, 5), (6, 5.5)):
         coins = np.reshape(both, (-1, blocks, 512))
         coins = coins[..., 1:].reshape(len(coins), -1)

@@ -9,7 +9,7 @@ import pytest
 from sklearn import datasets, linear_model, preprocessing
 
 import lead_jax
-from lead_jax import _files, _memory
+from lead_jax._utils import files, memory
 from tests.helpers import assert_close, fitted, save_table
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -115,7 +115,7 @@ def test_a_python_model_trains_on_data_split_by_a_column(cli, tmp_path):
 
 
 def test_text_stays_text_in_csv_files(tmp_path):
-    _files.write_csv(tmp_path / "a.csv", ["=name"], [["@SUM(1)"], [-1.5]])
+    files.write_csv(tmp_path / "a.csv", ["=name"], [["@SUM(1)"], [-1.5]])
     assert (tmp_path / "a.csv").read_text().split() == ["'=name", "'@SUM(1)", "-1.5"]
 
 
@@ -161,7 +161,7 @@ def test_the_quick_reproduction_draws_every_figure(cli, data_folder, tmp_path):
 
 
 def test_a_second_run_on_one_folder_is_refused(cli, tmp_path):
-    with _files.locked(tmp_path):
+    with files.locked(tmp_path):
         status, _, log = cli("run", "--algorithm", "lead", "--out", tmp_path, "--resume")
     assert (status, "Another run is using" in log, list(tmp_path.iterdir())) == (2, True, [])
 
@@ -176,7 +176,7 @@ def test_the_memory_guard_sees_every_group_above_its_own(line, folder, name, tmp
     for group, limit in {"a/b/c": "max", "a/b": "700", "a": "900", "x": "1"}.items():
         (path := tmp_path / "sys/fs/cgroup" / folder / group).mkdir(parents=True, exist_ok=True)
         (path / name).write_text(limit)
-    assert list(_memory.cgroup_limits(tmp_path)) == [700, 900]
+    assert list(memory.cgroup_limits(tmp_path)) == [700, 900]
 
 
 def test_predict_matches_columns_by_name_and_encodes_as_in_training(cli, tmp_path):

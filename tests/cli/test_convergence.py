@@ -10,10 +10,10 @@ from scipy import optimize, sparse, special
 from sklearn import datasets, linear_model
 
 import lead_jax
-from lead_jax.convex import roots
-from lead_jax.convex.fit import TreePool
-from lead_jax.convex.objective import Objective, Penalty, Share
-from lead_jax.convex.solver import Solver
+from lead_jax._convex import roots
+from lead_jax._convex.fit import TreePool
+from lead_jax._convex.objective import Objective, Penalty, Share
+from lead_jax._convex.solver import Solver
 from tests.helpers import fitted, save_table
 
 slow = pytest.mark.slow

@@ -125,7 +125,7 @@ def test_the_cnn_learns_from_grey_idx_files_and_its_saved_model_predicts(cli, tm
 def test_the_networks_have_their_stated_sizes_and_a_true_convolution():
     import jax
 
-    from lead_jax.problems import networks
+    from lead_jax._app.problems import networks
 
     def megabytes(name):
         shapes = jax.eval_shape(networks.network(name, 10).init, jax.random.key(0), IMAGES[:1])

@@ -1,0 +1,1 @@
+"""The commands, and the problems and figures that they share."""

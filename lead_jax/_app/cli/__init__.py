@@ -1,0 +1,51 @@
+"""The `lead-jax` command."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import jax
+
+from lead_jax import distributed
+from lead_jax._app.cli import advise, launch, predict, reproduce, run, sweep
+from lead_jax._utils import files
+
+_EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="lead-jax", description="Decentralized training with compressed communication."
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (run, predict, sweep, advise, reproduce, launch):
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(main=module.main)
+    args = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_: print(f"warning: {text}", file=sys.stderr)  # type: ignore[assignment]
+            if getattr(args, "out", None) is not None:
+                args.out = files.local_folder(args.out)
+            return args.main(args)
+    except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except (*_EXPECTED, jax.errors.JaxRuntimeError) as error:
+        if os.environ.get("LEAD_JAX_TRACEBACK"):
+            raise
+        if jax.distributed.is_initialized():
+            lost = "gloo" in str(error).lower() or isinstance(error, jax.errors.JaxRuntimeError)
+            advice = "\nA peer may have died. Restart all processes with --resume." * lost
+            distributed.abort(f"{error}{advice}")
+        print(f"lead-jax: error: {error}", file=sys.stderr)
+        return 2

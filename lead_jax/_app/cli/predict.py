@@ -1,0 +1,37 @@
+"""Apply a saved model to a file, and print a row of CSV for each of its examples."""
+
+import argparse
+import csv
+import sys
+
+from lead_jax._app.cli import arguments
+from lead_jax._app.cli.job import say
+from lead_jax._app.saved_model import load_model
+from lead_jax._utils import files
+from lead_jax.data._load import existing, load_features
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model-NAME.npz from `run --out`")
+    parser.add_argument("file", metavar="FILE", help="examples; columns are matched by name")
+    arguments.add_reading(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    if (path := existing(args.model, "predict")).is_dir():
+        raise ValueError(f"{path} is a folder. Give a model in it, as {path / 'model-lead.npz'}.")
+    model, notes = load_model(path), list[str]()
+    about = model.description
+    if "input_shape" not in about:
+        raise ValueError(f"{path} was not trained on a file, so it has no columns to predict from.")
+    layout = about["features"], tuple(about["input_shape"]), about.get("encoding")
+    features = load_features(existing(args.file, "MODEL"), *layout, arguments.reading(args), notes)
+    for note in notes:
+        say(note)
+    columns = {"prediction": model.predict(features)}
+    if classes := about.get("classes"):
+        names = (f"probability_{name}" for name in classes)
+        columns |= dict(zip(names, model.probabilities(features).T, strict=True))
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    csv.writer(sys.stdout, lineterminator="\n").writerows(map(files.inert, (list(columns), *rows)))
+    return 0

@@ -1,0 +1,79 @@
+"""Image classifiers in flax. They take uint8 images of any size, grey or in colour."""
+
+import math
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+
+class SmallCnn(nn.Module):
+    """Three strided convolutions. GroupNorm, unlike BatchNorm, is blind to an agent's skew."""
+
+    classes: int
+
+    @nn.compact
+    def __call__(self, images: jax.Array) -> jax.Array:
+        x = _centred(images)
+        for channels in (16, 32, 64):
+            x = nn.Conv(channels, (3, 3), 2, conv_general_dilated=_small_convolution)(x)
+            x = nn.relu(nn.GroupNorm(4)(x))
+        x = x.reshape(len(x), -1)
+        # Scaled, or the last layer's curvature would grow with the image and limit the step size.
+        return nn.Dense(self.classes, kernel_init=nn.initializers.zeros)(
+            x * (32 / math.sqrt(x.shape[1]))
+        )
+
+
+class AlexNet(nn.Module):
+    """AlexNet's layers without dropout, for 32 × 32 images (2.5M parameters).
+
+    With `full` it is the ImageNet-sized network that the paper's 240 MB implies: images are
+    enlarged to 224 × 224, and 1,000 outputs are kept (61M parameters).
+    """
+
+    classes: int
+    full: bool = False
+
+    @nn.compact
+    def __call__(self, images: jax.Array) -> jax.Array:
+        side = 224 if self.full else 32
+        x = jax.image.resize(_centred(images), (len(images), side, side, images.shape[3]), "linear")
+        first, second = ((11, 4, 2), (5, 1, 2)) if self.full else ((3, 2, 1), (3, 1, 1))
+        layers = [(64, *first), (192, *second), (384, 3, 1, 1), (256, 3, 1, 1), (256, 3, 1, 1)]
+        for index, (channels, size, stride, padding) in enumerate(layers):
+            x = nn.relu(nn.Conv(channels, (size, size), stride, padding)(x))
+            if index in (0, 1, 4):
+                x = nn.max_pool(x, (3, 3) if self.full else (2, 2), (2, 2))
+        x = x.reshape(len(x), -1)
+        for _ in range(2):
+            x = nn.relu(nn.Dense(4096 if self.full else 256)(x))
+        return nn.Dense(max(self.classes, 1000 * self.full))(x)[:, : self.classes]
+
+
+def network(name: str, classes: int) -> nn.Module:
+    return SmallCnn(classes) if name == "cnn" else AlexNet(classes, full=name == "alexnet-240mb")
+
+
+def _centred(images: jax.Array) -> jax.Array:
+    return (images.astype(jnp.float32) / 255 - 0.5) * 4
+
+
+def _small_convolution(
+    x: jax.Array, kernel: jax.Array, strides: Any, padding: Any, **rest: Any
+) -> Any:
+    """On a CPU, a matrix product with the patches is faster, and stays fast under vmap."""
+    if jax.default_backend() != "cpu":
+        return jax.lax.conv_general_dilated(x, kernel, strides, padding, **rest)
+    pads = jax.lax.padtype_to_pads(x.shape[1:3], kernel.shape[:2], strides, padding)
+    x = jnp.pad(x, ((0, 0), *pads, (0, 0)))
+    height, width = x.shape[1] - kernel.shape[0] + 1, x.shape[2] - kernel.shape[1] + 1
+    patches = [
+        jax.lax.slice(
+            x, (0, i, j, 0), (len(x), i + height, j + width, x.shape[3]), (1, *strides, 1)
+        )
+        for i in range(kernel.shape[0])
+        for j in range(kernel.shape[1])
+    ]
+    return jnp.concatenate(patches, axis=3) @ kernel.reshape(-1, kernel.shape[3])

@@ -1,0 +1,62 @@
+"""A model, its loss and its data, ready to train."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lead_jax._app.problems.sparse_rows import padded
+from lead_jax._training.state import State, init_state
+from lead_jax.data._dataset import Matrix
+from lead_jax.data._shares import Shares
+
+Scores = Callable[[Any, Any], jax.Array]
+
+
+class Linear(NamedTuple):
+    """What the solver needs of a linear model."""
+
+    shares: Shares  # (features, labels), dense or sparse.
+    inputs: int
+    classes: int | None
+    l2: float
+    scale: float = 1.0  # The problem's loss, over the solver's.
+    has_bias: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    loss_fn: Callable[..., jax.Array]
+    params: Any
+    shares: Shares
+    scores: Scores | None = None  # (params, features) to a score for each class, or a number.
+    optimum: Any = None
+    test: tuple[Matrix, np.ndarray] | None = None
+    smoothness: Callable[[int | None], float] | None = None  # L, for a batch size.
+    penalized: Any = True  # The leaves on which a prox acts.
+    description: dict[str, Any] = dataclasses.field(default_factory=dict)  # Saved with the model.
+    linear: Linear | None = None
+
+    def start(self, optimizer: Any, **options: Any) -> State:
+        return init_state(self.loss_fn, self.params, self.shares, optimizer, **options)
+
+    def tested(self, params: Any) -> tuple[str, float] | None:
+        """The name and value of the model's score on the test set, if there is one."""
+        if self.test is None or self.scores is None:
+            return None
+        features, labels = self.test
+        scores = in_batches(self.scores, params, features)
+        if "classes" in self.description:
+            return "accuracy", float(np.mean(scores.argmax(axis=1) == labels))
+        return "rmse", float(np.sqrt(np.mean(np.square(scores.reshape(labels.shape) - labels))))
+
+
+def in_batches(scores: Scores, params: Any, features: Matrix) -> np.ndarray:
+    compiled, params = jax.jit(scores), jax.device_put(params)
+    batches = (features[start : start + 250] for start in range(0, features.shape[0], 250))
+    if not isinstance(features, np.ndarray):
+        width = int(np.diff(features.indptr).max(initial=1))
+        batches = (padded(rows, width) for rows in batches)
+    return np.concatenate([compiled(params, batch) for batch in batches])

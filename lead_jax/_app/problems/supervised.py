@@ -1,0 +1,198 @@
+"""Make a problem of a data set: encode the labels, divide the examples, and add a model."""
+
+import dataclasses
+import hashlib
+import importlib.util
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from lead_jax._app.problems.linear_models import cross_entropy, linear_model
+from lead_jax._app.problems.problem import Problem, Scores
+from lead_jax._utils import checks
+from lead_jax.data._dataset import Dataset, Matrix, dense, natural_order
+from lead_jax.data._shares import Shares, by_index, split
+
+NETWORKS = ("cnn", "alexnet", "alexnet-240mb")
+_MAX_CLASSES = 10_000
+
+
+def has_classes(dataset: Dataset) -> bool:
+    """Whether the labels look like classes: text, or a few whole numbers."""
+    labels = dataset.labels
+    if labels.dtype.kind in "Ub" or dataset.is_images:
+        return True
+    whole = not (dataset.is_quantity or np.any(labels % 1))
+    return whole and len(np.unique(labels)) <= min(30, max(2, len(labels) // 5))
+
+
+def supervised(
+    model: str,
+    dataset: Dataset,
+    agents: int,
+    how: str,
+    *,
+    seed: int = 0,
+    dtype: Any = np.float32,
+    l2: float = 1e-4,
+    standardize: bool = False,
+) -> Problem:
+    """`model` is "linear", "logistic", a network's name, or the path of a Python file."""
+    custom = model.endswith(".py")
+    classify = has_classes(dataset) if custom else model != "linear"
+    if model in NETWORKS and not dataset.is_images:
+        raise ValueError(f"--problem {model} needs images. For a table, use logistic or linear.")
+    if standardize and dataset.is_images:
+        raise ValueError("Pixels are scaled already. Leave out --standardize.")
+    if custom:
+        dataset = as_dense(dataset)
+    description: dict[str, Any] = {
+        "model": "custom" if custom else model,
+        "features": list(dataset.feature_names),
+        "input_shape": list(dataset.features.shape[1:]),
+        "data_digest": _digest(dataset),
+    }
+    if dataset.encoding:
+        description["encoding"] = dataset.encoding
+    if standardize and sparse.issparse(dataset.features):  # Centring would move only the bias.
+        variance = (dataset.features**2).mean(axis=0) - dataset.features.mean(axis=0) ** 2
+        constant = (dataset.features.max(axis=0) - dataset.features.min(axis=0)).toarray() == 0
+        description["mean"] = [0.0] * len(variance)
+        description["scale"] = np.sqrt(np.where(constant.ravel(), 1, variance)).tolist()
+    elif standardize:
+        spread = dataset.features.std(axis=0)
+        constant = np.ptp(dataset.features, axis=0) == 0
+        description["mean"] = dataset.features.mean(axis=0).tolist()
+        description["scale"] = np.where(constant, 1, spread).tolist()
+    classes = _classes(dataset.labels) if classify else None
+    if classes is not None:
+        description["classes"] = classes.tolist()
+
+    def encode(features: Matrix, labels: np.ndarray) -> tuple[Matrix, np.ndarray]:
+        if features.shape[1:] != dataset.features.shape[1:]:
+            raise ValueError("The test examples differ in shape from the training examples.")
+        inputs = as_inputs(features, description, dtype)
+        if dataset.is_images and not custom and model not in NETWORKS:
+            inputs = inputs.reshape(len(inputs), -1)  # A CPU copies and converts long rows faster.
+        return inputs, _targets(labels, classes, dtype)
+
+    examples = encode(dataset.features, dataset.labels)
+    shares = _divide(examples, dataset, agents, how, seed, classify)
+    count = None if classes is None else len(classes)
+    if custom:
+        problem = _custom(Path(model), shares, examples[0][:1], count, seed)
+    elif model in NETWORKS:
+        problem = _network(model, shares, examples[0][:1], count or 0, seed, dtype)
+    else:
+        problem = linear_model(shares, examples[0].shape[1], count, l2, dtype)
+    test = encode(*dataset.test) if dataset.test else None
+    return dataclasses.replace(problem, test=test, description=description)
+
+
+def as_dense(dataset: Dataset) -> Dataset:
+    test = dataset.test and (dense(dataset.test[0]), dataset.test[1])
+    return dataclasses.replace(dataset, features=dense(dataset.features), test=test)
+
+
+def as_inputs(features: Matrix, description: dict[str, Any], dtype: Any) -> Matrix:
+    if features.ndim == 4:
+        return features
+    if "mean" in description and sparse.issparse(features) and not any(description["mean"]):
+        features = features @ sparse.diags_array(1 / np.array(description["scale"]), format="csr")
+    elif "mean" in description:
+        features = (dense(features) - np.array(description["mean"])) / np.array(
+            description["scale"]
+        )
+    return features.astype(dtype, copy=False)
+
+
+def network_scores(name: str, classes: int) -> tuple[Any, Scores]:
+    checks.optional_module("flax", "flax")
+    from lead_jax._app.problems.networks import network
+
+    module = network(name, classes)
+    return module, lambda params, images: module.apply({"params": params}, images)  # type: ignore[return-value]
+
+
+def import_file(path: Path) -> ModuleType:
+    """Run a Python file that the user named."""
+    spec = importlib.util.spec_from_file_location(f"_lead_jax_user_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise FileNotFoundError(f"There is no Python file {path}. Check the path.")
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _network(
+    name: str, shares: Shares, sample: np.ndarray, classes: int, seed: int, dtype: Any
+) -> Problem:
+    module, scores = network_scores(name, classes)
+    params = jax.device_get(jax.jit(module.init)(jax.random.key(seed), sample)["params"])
+
+    def loss(params: Any, batch: Any) -> jax.Array:
+        return cross_entropy(scores(params, batch[0]), batch[1]).mean()
+
+    return Problem(loss, jax.tree.map(lambda leaf: leaf.astype(dtype), params), shares, scores)
+
+
+def _custom(
+    path: Path, shares: Shares, sample: np.ndarray, classes: int | None, seed: int
+) -> Problem:
+    module = import_file(path)
+    if not (hasattr(module, "init") and hasattr(module, "loss")):
+        raise ValueError(
+            f"{path} must define init(key, features, classes), which returns the parameters, and"
+            " loss(params, batch), where the batch is (features, labels)."
+        )
+    params = jax.device_get(module.init(jax.random.key(seed), sample, classes))
+    return Problem(module.loss, params, shares, getattr(module, "predict", None))
+
+
+def _classes(labels: np.ndarray) -> np.ndarray:
+    classes = np.unique(labels)
+    if classes.dtype.kind == "f" and not np.any(classes % 1):
+        classes = classes.astype(np.int64)
+    if not 2 <= len(classes) <= _MAX_CLASSES or (classes.dtype.kind == "f" and len(classes) > 30):
+        raise ValueError(
+            f"The target has {len(classes):,} distinct values, which do not look like 2 to"
+            f" {_MAX_CLASSES:,} classes. Check --target, or use --problem linear."
+        )
+    return classes
+
+
+def _targets(labels: np.ndarray, classes: np.ndarray | None, dtype: Any) -> np.ndarray:
+    if classes is None:
+        if labels.dtype.kind == "U":
+            raise ValueError(f"The target holds text, as {labels[0]!s}. Use --problem logistic.")
+        return labels.astype(dtype)
+    if labels.dtype.kind == "U":  # Some test files end each label with a full stop.
+        labels = np.where(np.isin(labels, classes), labels, np.strings.rstrip(labels, "."))
+    # A test label that training never saw matches no prediction.
+    return np.where(np.isin(labels, classes), np.searchsorted(classes, labels), -1).astype(np.int32)
+
+
+def _divide(
+    examples: Any, dataset: Dataset, agents: int, how: str, seed: int, classify: bool
+) -> Shares:
+    if dataset.sites is not None:
+        sites = sorted(np.unique(dataset.sites).tolist(), key=natural_order)
+        return by_index(examples, [np.flatnonzero(dataset.sites == site) for site in sites])
+    labels = examples[1]
+    if not classify and how.startswith("dirichlet"):  # Deciles stand in for classes.
+        labels = np.searchsorted(np.quantile(labels, np.arange(1, 10) / 10), labels)
+    return split(examples, labels, agents, how, seed)
+
+
+def _digest(dataset: Dataset) -> str:
+    digest = hashlib.sha256()
+    rows = dataset.features
+    features = [rows] if isinstance(rows, np.ndarray) else [rows.data, rows.indices, rows.indptr]
+    for array in (*features, dataset.labels, dataset.sites):
+        digest.update(b"" if array is None else np.ascontiguousarray(array).view(np.uint8).data)
+    return digest.hexdigest()[:16]

@@ -1,0 +1,141 @@
+"""Build any method by name, with the options that the command line offers."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import lead_jax
+from lead_jax._app.problems.supervised import import_file
+from lead_jax._core.optimizer import Optimizer
+from lead_jax._utils import checks
+from lead_jax._utils.labels import LABELS
+from lead_jax.compression import Compressor
+from lead_jax.topology import Topology
+
+_SAFE_NOISE = 0.5  # The paper's quantizer has about 0.4.
+_SPELLINGS = {name.replace("_", ""): name for name in LABELS} | {"choco": "choco_sgd"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """A method takes the settings that apply to it. None leaves a method's own default."""
+
+    learning_rate: Any = 0.1
+    alpha: Any = None
+    gamma: Any = None
+    rounds: int | None = None
+    dual_rate: float | None = None
+    gossip_momentum: float | None = None
+    compressor: Compressor | None = None
+    seed: Any = 0
+    cosine_steps: int | None = None
+    momentum: float = 0.0
+    weight_decay: float = 0.0
+    local_steps: int = 1
+    absent: float = 0.0
+    link_failure: float = 0.0
+    prox: Callable[..., Any] | None = None
+
+
+def canonical(name: str) -> str:
+    """A method's name in any spelling, or FILE.py:FUNCTION as it is."""
+    if ".py:" in name:
+        return name
+    squeezed = name.lower().replace("-", "").replace("_", "")
+    return _SPELLINGS.get(squeezed) or checks.choice("algorithm", name, LABELS)
+
+
+@functools.cache  # A user's file runs once, however often its method is asked for.
+def factory(name: str) -> Callable[..., Optimizer]:
+    if ".py:" not in name:
+        return getattr(lead_jax, canonical(name))
+    path, _, function = name.rpartition(":")
+    module = import_file(Path(path))
+    public = [attribute for attribute in vars(module) if not attribute.startswith("_")]
+    return getattr(module, checks.choice(f"function in {path}:", function, public))
+
+
+def accepted(name: str) -> set[str]:
+    return set(inspect.signature(factory(name)).parameters)
+
+
+def mixing_for(name: str, recipe: Recipe, size: int) -> Recipe:
+    """Fill in α and γ where the compressor is too noisy, on `size` entries, for the defaults."""
+    takes = inspect.signature(factory(name)).parameters
+    if recipe.compressor is None or "compressor" not in takes or name not in LABELS:
+        return recipe
+    vector = jax.ShapeDtypeStruct((min(size, 2**16),), np.float32)
+    (compressor,) = recipe.compressor.for_leaves(vector)
+    noise = _noise(compressor, vector.size)
+    if compressor.unbiased:
+        alpha, share = 0.7 / (1 + noise), 1.0 if noise < _SAFE_NOISE else 0.3 / noise
+    else:  # The noise is the part left out, and what is kept must last for that long.
+        alpha, share = 1.0, min(1.0, 2 * (1 - noise) ** 2)
+    if share == 1:
+        return recipe
+    if recipe.gamma is None:
+        recipe = dataclasses.replace(
+            recipe, gamma=round(takes["gamma"].default * share * _working(recipe), 5)
+        )
+    if recipe.alpha is None and "alpha" in takes:
+        recipe = dataclasses.replace(recipe, alpha=round(alpha, 5))
+    return recipe
+
+
+@functools.cache
+def _noise(compressor: Compressor, size: int) -> float:
+    """The relative squared error on Gaussian vectors. The theory's C is a far looser bound."""
+    vectors = np.random.default_rng(0).normal(size=(-(-4096 // size), size)).astype(np.float32)
+    keys = np.arange(2 * len(vectors), dtype=np.uint32).reshape(-1, 2)
+    received = np.asarray(jax.jit(jax.vmap(compressor.round_trip))(keys, vectors))
+    return float(np.square(received - vectors).sum() / np.square(vectors).sum())
+
+
+def _working(recipe: Recipe) -> float:
+    """The factor on γ where links fail."""
+    checks.number("absent", recipe.absent, 0, 1)
+    checks.number("link_failure", recipe.link_failure, 0, 1)
+    return ((1 - recipe.absent) ** 2 * (1 - recipe.link_failure)) ** 0.5
+
+
+def make_optimizer(name: str, topology: Topology, recipe: Recipe, **changes: Any) -> Optimizer:
+    recipe = dataclasses.replace(recipe, **changes)
+    checks.number("learning_rate", recipe.learning_rate, 0)
+    checks.number("momentum", recipe.momentum, 0, 1)
+    checks.number("weight_decay", recipe.weight_decay, 0)
+    make = factory(name)
+    takes = inspect.signature(make).parameters
+    options = {k: v for k, v in vars(recipe).items() if k in takes and v is not None}
+    faulty = bool(recipe.absent or recipe.link_failure) and name != "centralized"
+    if faulty and "gamma" in takes and recipe.gamma is None:
+        options["gamma"] = takes["gamma"].default * _working(recipe)
+    if recipe.cosine_steps:
+        options["learning_rate"] = _warm_up_and_cosine(recipe.learning_rate, recipe.cosine_steps)
+    optimizer = make(**{"learning_rate": recipe.learning_rate, **options}, topology=topology)
+
+    before = []
+    if recipe.weight_decay and "weight_decay" not in takes:
+        before.append(optax.add_decayed_weights(recipe.weight_decay))
+    if recipe.momentum and "b1" not in takes:
+        before.append(optax.ema(recipe.momentum, debias=False))
+    if before:
+        optimizer = lead_jax.chain(*before, optimizer)
+    if recipe.local_steps != 1 and name != "centralized":
+        optimizer = lead_jax.local_steps(optimizer, recipe.local_steps)
+    if faulty:
+        optimizer = lead_jax.unreliable(optimizer, recipe.absent, recipe.link_failure)
+    return lead_jax.proximal(optimizer, recipe.prox) if recipe.prox else optimizer
+
+
+def _warm_up_and_cosine(peak: Any, steps: int) -> optax.Schedule:
+    # It ends above zero: D's step is proportional to 1/η.
+    shape = optax.warmup_cosine_decay_schedule(0.01, 1.0, steps // 10, max(steps, 1), 0.001)
+    return lambda step: peak * jnp.asarray(shape(step))

@@ -1,0 +1,115 @@
+"""Run the paper's six methods at its settings, and at the best of its grid."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import lead_jax
+from lead_jax._app.problems.problem import Problem
+from lead_jax._app.recipes import LABELS, Recipe, make_optimizer
+from lead_jax._app.reproduction.study import Curves, Study
+
+PAPER, TUNED = "The paper's settings", "Best of the paper's grid"
+RING = lead_jax.topology.ring(8)
+_RATES = (0.01, 0.05, 0.1, 0.5)
+_GAMMAS = (0.01, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
+
+Setting = tuple[float, float]  # η and γ.
+Runs = dict[str, dict[str, Curves]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    name: str
+    problem: Problem
+    steps: int
+    batch_size: int | None
+    metric: str = "loss"
+
+
+def paper_settings(qdgd: Setting, deep_squeeze: float, choco_sgd: float) -> dict[str, Setting]:
+    plain = dict.fromkeys(("lead", "nids", "dgd"), (0.1, 1.0))
+    return plain | {
+        "choco_sgd": (0.1, choco_sgd),
+        "deep_squeeze": (0.1, deep_squeeze),
+        "qdgd": qdgd,
+    }
+
+
+def compare(
+    study: Study, trial: Trial, paper: dict[str, Setting], seeds: list[int], proxy: Trial | None
+) -> tuple[Runs, str]:
+    """The curves, and the chosen settings in words. With a cheaper `proxy`, tune on that."""
+    runs: Runs = {PAPER: {}, TUNED: {}}
+    chosen = []
+    for method, setting in paper.items():
+        cells = _grid(method)
+        curves = _run(study, proxy or trial, method, cells, seeds[:1] if proxy else seeds)
+        best = cells[int(curves[trial.metric][..., -1].mean(axis=1).argmin())]
+        if proxy:
+            cells = [setting, best]
+            curves = _run(study, trial, method, cells, seeds)
+        for heading, cell in ((PAPER, setting), (TUNED, best)):
+            runs[heading][method] = {k: v[cells.index(cell)] for k, v in curves.items()}
+        gamma = f", γ = {best[1]:g}" if len(_grid(method)) > len(_RATES) else ""
+        chosen.append(f"{LABELS[method]} η = {best[0]:.3g}{gamma}")
+    return runs, "Every method, LEAD too, was tuned on the grid. Chosen: " + "; ".join(chosen) + "."
+
+
+def final(run: Curves, metric: str = "loss") -> float:
+    return float(np.median(run[metric][:, -1]))
+
+
+def listed(values: Mapping[str, Any], style: str = ".4g") -> str:
+    return ", ".join(f"{LABELS.get(name, name)} {value:{style}}" for name, value in values.items())
+
+
+def as_table(runs: Runs) -> list[list[Any]]:
+    names = list(next(iter(next(iter(runs.values())).values())))
+    return [["settings", "algorithm", "seed", *names]] + [
+        [heading, method, seed, *point]
+        for heading, methods in runs.items()
+        for method, run in methods.items()
+        for seed in range(len(run["loss"]))
+        for point in zip(*(run[name][seed].tolist() for name in names), strict=True)
+    ]
+
+
+def _grid(method: str) -> list[Setting]:
+    if method in ("nids", "dgd"):
+        return [(rate, 1.0) for rate in _RATES]
+    cells = [(rate, gamma) for rate in _RATES for gamma in _GAMMAS]
+    if method == "qdgd":  # The paper does not say whether its η already includes γ.
+        cells += [(rate / gamma, gamma) for rate, gamma in cells if gamma != 1]
+    return cells
+
+
+def _run(study: Study, trial: Trial, method: str, cells: list[Setting], seeds: list[int]) -> Curves:
+    def optimizer(cell: Any, seed: Any) -> Any:
+        rate, gamma = jnp.array(cells)[jnp.asarray(cell).astype(int)]
+        return make_optimizer(method, RING, Recipe(rate, gamma=gamma, seed=seed))
+
+    def compute() -> Curves:
+        problem = trial.problem
+        result = lead_jax.sweep(
+            problem.loss_fn,
+            problem.params,
+            problem.shares,
+            optimizer,
+            {"cell": range(len(cells))},
+            trial.steps,
+            seeds=seeds,
+            every=max(1, trial.steps // (100 if problem.optimum is not None else 10)),
+            optimum=problem.optimum,
+            batch_size=trial.batch_size,
+        )
+        curves = {"step": np.broadcast_to(result.steps, result["loss"].shape), **result.curves}
+        return {k: np.where(np.isnan(v), np.inf, v).astype(v.dtype) for k, v in curves.items()}
+
+    data = trial.problem.description.get("data_digest")
+    return study.kept(
+        [trial.name, data, trial.steps, trial.batch_size, method, cells, seeds], compute
+    )

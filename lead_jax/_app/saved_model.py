@@ -1,0 +1,88 @@
+"""Trained models as NPZ files. docs/formats.md describes the format."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse, special
+
+from lead_jax._app.problems import linear_models
+from lead_jax._app.problems.problem import in_batches
+from lead_jax._app.problems.supervised import NETWORKS, as_inputs, network_scores
+from lead_jax._utils import files
+from lead_jax.data._arrays import npz_arrays
+
+_VERSION = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class SavedModel:
+    """The mean of the agents' models, from `lead-jax run --out`.
+
+    Attributes:
+        params: Nested dictionaries of arrays, or one array.
+        description: `model`, and where they apply `features`, `classes`, `mean`, `scale` and
+            `encoding`.
+    """
+
+    params: Any
+    description: dict[str, Any]
+
+    def predict(self, features: ArrayLike) -> np.ndarray:
+        """Classes or numbers, for uint8 images or for rows in the order of `features`.
+
+        `lead-jax predict` takes a table as it is, and encodes it as in training.
+        """
+        outputs, classes = self._outputs(features), self.description.get("classes")
+        return np.array(classes)[outputs.argmax(axis=1)] if classes else outputs
+
+    def probabilities(self, features: ArrayLike) -> np.ndarray:
+        """A row for each example, and a column for each of `description["classes"]`."""
+        if "classes" not in self.description:
+            raise ValueError("A model that predicts numbers has no probabilities. Use predict.")
+        return special.softmax(self._outputs(features), axis=1)
+
+    def _outputs(self, features: Any) -> np.ndarray:
+        model, classes = self.description["model"], self.description.get("classes")
+        if model in NETWORKS:
+            scores = network_scores(model, len(self.description["classes"]))[1]
+        elif model in ("linear", "logistic"):
+            scores = linear_models.class_scores if classes else linear_models.regression
+        else:
+            raise ValueError(f"A {model} model cannot predict here. Use its params in your code.")
+        rows = sparse.csr_array(features) if sparse.issparse(features) else np.asarray(features)
+        shape = tuple(self.description["input_shape"])
+        rows = rows[..., None] if shape[2:] == (1,) and rows.ndim == 3 else rows
+        if rows.shape[1:] != shape or (len(shape) == 3 and rows.dtype != np.uint8):
+            kind = "uint8 images" if len(shape) == 3 else "rows"
+            raise ValueError(f"Expected {kind} of shape {shape}, got {rows.dtype}{rows.shape[1:]}.")
+        with jax.enable_x64(jax.tree.leaves(self.params)[0].dtype == np.float64):
+            return in_batches(scores, self.params, as_inputs(rows, self.description, np.float64))
+
+
+def save_model(path: Path, params: Any, description: dict[str, Any]) -> None:
+    arrays = {
+        "/".join(["params", *(jax.tree_util.keystr((key,), simple=True) for key in keys)]): leaf
+        for keys, leaf in jax.tree.leaves_with_path(params)
+    }
+    with files.replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, format_version=_VERSION, description=json.dumps(description), **arrays)
+
+
+def load_model(path: str | os.PathLike[str]) -> SavedModel:
+    """Read a model that `lead-jax run --out` saved."""
+    arrays = npz_arrays(Path(path))
+    files.check_version(path, arrays.pop("format_version", np.array(None)).item(), _VERSION)
+    description, tree = json.loads(arrays.pop("description").item()), dict[str, Any]()
+    for name, array in arrays.items():
+        *parents, last = name.split("/")
+        node = tree
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[last] = array
+    return SavedModel(tree["params"], description)

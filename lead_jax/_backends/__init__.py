@@ -1,0 +1,52 @@
+"""What computes a rule's stages. Each device has a default, and the reference takes the rest."""
+
+import collections
+import importlib
+import logging
+import os
+from collections.abc import Sequence
+
+import jax
+
+from lead_jax._backends import reference
+from lead_jax._backends.task import Backend, Done, Task, carry_out, together
+from lead_jax._transport.network import Network
+from lead_jax._utils import checks
+
+NAMES = ("reference", "cpu", "gpu")
+VARIABLE = "LEAD_JAX_BACKEND"
+
+_log = logging.getLogger("lead_jax")
+
+
+def choose(task: Task, network: Network, name: str | None) -> tuple[str, str | None]:
+    """The backend that runs a task, and why not the preferred one, if it is another."""
+    name = checks.choice("backend", name or os.environ.get(VARIABLE) or "auto", [*NAMES, "auto"])
+    device = _device()
+    if name == "reference":
+        return name, None
+    if device not in NAMES or name not in ("auto", device):
+        return "reference", f"JAX runs on a {device}, and the backend is {name}"
+    reason = _backend(device).declines(task, network)
+    return (device, None) if reason is None else ("reference", reason)
+
+
+def run(tasks: Sequence[Task], network: Network, name: str | None) -> list[Done]:
+    shares = collections.defaultdict(list)
+    for index, task in enumerate(tasks):
+        shares[choose(task, network, name)].append(index)
+    for (chosen, reason), own in shares.items():
+        _log.debug("The %s backend runs %d leaves. %s", chosen, len(own), reason or "")
+    talks = [_backend(c).run([tasks[i] for i in own], network) for (c, _), own in shares.items()]
+    done = {}
+    for own, results in zip(shares.values(), carry_out(together(talks), network), strict=True):
+        done |= dict(zip(own, results, strict=True))
+    return [done[index] for index in range(len(tasks))]
+
+
+def _backend(name: str) -> Backend:
+    return reference if name == "reference" else importlib.import_module(f"{__name__}.{name}")  # type: ignore[return-value]
+
+
+def _device() -> str:
+    return jax.default_backend()

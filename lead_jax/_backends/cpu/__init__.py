@@ -1,0 +1,119 @@
+"""The CPU backend: a rule's whole step as one pass of C, on every core.
+
+XLA's CPU code writes each intermediate array to memory, and runs a loop over chunks on one core.
+"""
+
+import functools
+import os
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from lead_jax._backends import fusion
+from lead_jax._backends.cpu import compiler
+from lead_jax._backends.cpu.source import Kernel, Pass, source
+from lead_jax._backends.task import Done, Talk, Task, together
+from lead_jax._stages.tracing import working_dtype
+from lead_jax._transport.network import Network
+from lead_jax._transport.transports import Parcel
+from lead_jax.compression._quantize import Quantizer
+
+_ROWS_IN_A_TILE = 32  # Of one block. With its temporaries, a tile then fits a level-2 cache.
+
+
+def declines(task: Task, network: Network) -> str | None:
+    if reason := fusion.declines(task, network):
+        return reason
+    try:
+        compiler.target(source(_kernel(task, "whole" if network.transport.is_local else "absorb")))
+    except compiler.Unavailable as error:
+        return str(error)
+    return None
+
+
+def run(tasks: Sequence[Task], network: Network) -> Talk[list[Done]]:
+    if not network.transport.is_local:
+        return (yield from together([_in_two_passes(task, network) for task in tasks]))
+
+    def whole(tasks: Sequence[Task]) -> list[Done]:
+        return [_finish(task, network, "whole") for task in tasks]
+
+    return fusion.differentiable(whole, tasks, network)
+
+
+def _in_two_passes(task: Task, network: Network) -> Talk[Done]:
+    (message,), x = task.program.messages, task.inputs.x
+    codec, real = task.codec_of(message), working_dtype(x)
+    blocks = jnp.zeros_like(x, real, (len(x), -(-x.shape[1] // fusion.BLOCK)))
+    levels = jnp.zeros_like(x, jnp.int16 if isinstance(codec, Quantizer) else real)
+    like = [levels, blocks, blocks.astype(jnp.float32)]
+    payload, scales, gains, _ = _call(task, network, "encode", like, {})
+    if isinstance(codec, Quantizer):
+        payload = jax.vmap(codec.pack)(payload, scales)
+    gains = gains if message.kind == "track_weighted" else None
+    ((levels, gains),) = yield [Parcel(network.links(message.round), (payload, gains))]
+    if isinstance(codec, Quantizer):
+        levels, scales = jax.vmap(functools.partial(codec.unpack, size=x.shape[1]))(levels)
+        levels = levels.astype(jnp.int16)
+    return _finish(task, network, "absorb", levels, scales, scales if gains is None else gains)
+
+
+def _finish(task: Task, network: Network, kind: Pass, *received: jax.Array) -> Done:
+    x, _, *kept = fusion.arrays_of(task)
+    result = jnp.zeros_like(x, fusion.result_dtype(task))
+    aliases = {3 + k: 1 + k for k in range(len(kept))} | ({1: 0} if task.applies else {})
+    *outputs, error = _call(task, network, kind, [result, *kept], aliases, *received)
+    return Done(task.program.output_tree.unflatten(outputs), error)
+
+
+def _call(
+    task: Task,
+    network: Network,
+    kind: Pass,
+    like: list[jax.Array],
+    aliases: dict[int, int],
+    *received: jax.Array,
+) -> Sequence[jax.Array]:
+    kernel, x = _kernel(task, kind), task.inputs.x
+    real, held = working_dtype(x), len(network.links(task.program.messages[0].round).held)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = max(1, (cores or 1) // min(network.devices, jax.local_device_count()))
+    inputs = [jnp.array([threads, held, like[0].dtype.itemsize], jnp.int32)]
+    inputs += [*fusion.arrays_of(task), fusion.uniform_table(task, kernel.parts)]
+    for message in task.program.messages:
+        links = network.links(message.round)
+        row, source_row, weight, _ = (
+            jnp.concatenate([jnp.transpose(slots).ravel(), spill])
+            for slots, spill in zip(links.slots, links.spill, strict=True)
+        )
+        inputs += [
+            task.words(message.number, links.row_ids),
+            jnp.array([network.reference_rows(message.round, task.codec).start], jnp.int32),
+            jnp.stack([row, source_row], axis=1).astype(jnp.int32),
+            weight.astype(real),
+        ]
+    types = [*like, jnp.zeros_like(x, real, (len(x),))]
+    call = jax.ffi.ffi_call(
+        compiler.target(source(kernel)),
+        types,
+        input_output_aliases=aliases,
+        vmap_method="sequential",
+    )
+    return call(*inputs, *received)
+
+
+def _kernel(task: Task, kind: Pass) -> Kernel:
+    x, (top, nearest) = task.inputs.x, fusion.rounding(task)
+    dtypes = [array.dtype for array in fusion.arrays_of(task)]
+    dtypes += [fusion.result_dtype(task), *dtypes[2:]]
+    return Kernel(
+        task.program,
+        fusion.parts_of(task),
+        kind,
+        double=working_dtype(x) == jnp.float64,
+        narrow=tuple(dtype == jnp.bfloat16 for dtype in dtypes),
+        top=top,
+        nearest=nearest,
+        blocks_in_a_tile=4 if 4 * len(x) <= _ROWS_IN_A_TILE else 1,
+    )

@@ -1,0 +1,161 @@
+"""What the fused backends share: which tasks they take, and the part that stays outside a kernel.
+
+A kernel takes a block of columns through all of a program's stages and messages, for all agents.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lead_jax._backends import reference
+from lead_jax._backends.task import Done, Task, carry_out
+from lead_jax._stages.program import Op, Program, Slot, evaluate
+from lead_jax._stages.tracing import working_dtype
+from lead_jax._transport.network import Network
+from lead_jax.base import GAIN_BLOCK
+from lead_jax.compression import identity
+from lead_jax.compression._quantize import NearestQuantizer, Quantizer
+
+BLOCK = GAIN_BLOCK
+OPERATIONS = {
+    *[
+        "add",
+        "sub",
+        "mul",
+        "div",
+        "neg",
+        "abs",
+        "max",
+        "min",
+        "square",
+        "sqrt",
+        "eq",
+        "ne",
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "select_n",
+    ],
+    *("convert_element_type", "reduce_precision"),
+}
+
+
+class Split(NamedTuple):
+    """A program's values, by whether they vary along a row."""
+
+    arrays: tuple[Slot, ...]  # The inputs that do.
+    stages: tuple[tuple[Op, ...], ...]  # The operations on those.
+    outside: tuple[Op, ...]  # The others, which run once before the kernel.
+    uniform: tuple[Slot, ...]  # What the kernel needs of their results.
+    references: dict[Slot, Slot]  # For each version of a reference, the input that it overwrites.
+
+
+def declines(task: Task, network: Network) -> str | None:
+    program, codec, inputs = task.program, task.codec, task.inputs
+    if not program.pointwise:
+        return "the rule does not treat each coordinate alone"
+    if inputs.g is None or not program.messages or not inputs.x.size:
+        return "there is no message to fuse"
+    if network.per_link or any(message.kind == "average" for message in program.messages):
+        return "it has no kernel for an all-reduce, or for links that fail"
+    if task.labels.ndim:
+        return "the model is sharded inside an agent"
+    if not network.transport.is_local and len(program.messages) > 1:
+        return "between devices it fuses one message a step"
+    plain = type(codec) in (Quantizer, NearestQuantizer)
+    if codec != identity() and not (plain and (codec.norm, codec.block_size) == (math.inf, BLOCK)):  # type: ignore[attr-defined]
+        return f"it has kernels for no compression, and the ∞-norm quantizer in blocks of {BLOCK}"
+    if (parts := _split(program, len(arrays_of(task)))) is None:
+        return "the rule uses a reference twice"
+    dtypes = {working_dtype(inputs.x), jnp.dtype("bfloat16")}
+    for op in (op for stage in parts.stages for op in stage):
+        narrow = op.dtype == jnp.bfloat16 and op.name != "convert_element_type"
+        narrow |= op.name == "reduce_precision" and tuple(op.params.values()) != (8, 7)
+        if op.name not in OPERATIONS or op.dtype not in {*dtypes, np.dtype(bool)} or narrow:
+            return f"it has no kernel for the rule's {op.name} in {op.dtype}"
+    if not {array.dtype for array in arrays_of(task)} <= dtypes:
+        return "it has no kernel for these dtypes"
+    return None
+
+
+def parts_of(task: Task) -> Split:
+    parts = _split(task.program, len(arrays_of(task)))
+    assert parts is not None
+    return parts
+
+
+def rounding(task: Task) -> tuple[int, bool]:
+    """The quantizer's highest level, or 0 for no compression, and whether it takes the nearest."""
+    top = task.codec.top if isinstance(task.codec, Quantizer) else 0
+    return top, isinstance(task.codec, NearestQuantizer)
+
+
+def arrays_of(task: Task) -> list[jax.Array]:
+    return jax.tree.leaves(task.inputs[:4])
+
+
+def uniform_table(task: Task, parts: Split) -> jax.Array:
+    """A row for each agent, and a column for each of `parts.uniform`."""
+    x, values = task.inputs.x, task.program.begin(jax.tree.leaves(task.inputs))
+    evaluate(parts.outside, values)
+    columns = (jnp.asarray(values[slot]).astype(working_dtype(x)) for slot in parts.uniform)
+    blank = jnp.zeros_like(x, working_dtype(x), (len(x), 1))
+    return jnp.concatenate([blank + column for column in columns] or [blank], axis=1)
+
+
+def result_dtype(task: Task) -> jnp.dtype:
+    made = {op.outputs[0]: op.dtype for stage in task.program.stages for op in stage}
+    return made.get(task.program.outputs[0]) or working_dtype(task.inputs.x)
+
+
+def differentiable(
+    kernel: Callable[[Sequence[Task]], list[Done]], tasks: Sequence[Task], network: Network
+) -> list[Done]:
+    """A kernel has no derivative of its own, so the reference supplies it."""
+
+    def given(inputs: list) -> list[Task]:
+        pairs = zip(tasks, inputs, strict=True)
+        return [dataclasses.replace(task, inputs=own, step_words=w) for task, (own, w) in pairs]
+
+    def plain(inputs: list) -> list[Done]:
+        return carry_out(reference.run(given(inputs), network), network)
+
+    fused = jax.custom_jvp(lambda inputs: kernel(given(inputs)))
+    fused.defjvp(functools.partial(jax.jvp, plain))
+    return fused([(task.inputs, task.step_words) for task in tasks])
+
+
+@functools.lru_cache(maxsize=256)
+def _split(program: Program, count: int) -> Split | None:
+    arrays = program.inputs[:count]
+    varying, stages, outside = set(arrays), [], []
+    for index, stage in enumerate(program.stages):
+        stages.append(inside := list[Op]())
+        for op in stage:
+            (inside if varying & set(op.inputs) else outside).append(op)
+            varying |= set(op.outputs if inside[-1:] == [op] else ())
+        varying |= set(program.messages[index].outputs if index < len(program.messages) else ())
+
+    latest, references = {slot: slot for slot in arrays}, {}
+    for message in program.messages:
+        if message.kind != "send":
+            if (origin := latest.pop(message.inputs[1], None)) is None or message.inputs[
+                2
+            ] in varying:
+                return None
+            latest[message.outputs[-1]] = references[message.outputs[-1]] = origin
+            references[message.inputs[1]] = origin
+    for output, replaced in zip(program.outputs[1:], arrays[2:], strict=True):
+        if (output in references or replaced in references) and latest.get(output) != replaced:
+            return None
+    users = [*(op for stage in stages for op in stage), *program.messages]
+    used = dict.fromkeys([*(slot for user in users for slot in user.inputs), *program.outputs])
+    uniform = tuple(slot for slot in used if slot not in varying)
+    return Split(arrays, tuple(map(tuple, stages)), tuple(outside), uniform, references)

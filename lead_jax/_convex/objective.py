@@ -1,0 +1,182 @@
+"""A linear model's objective, as sums that each agent computes on its own rows.
+
+A model is one vector here: the rows of its weights, and then its bias.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import special
+
+from lead_jax.base import PyTree
+from lead_jax.data._dataset import Matrix
+
+Vector = np.ndarray
+_ENTRIES_AT_ONCE = 2**22
+
+
+class Pool(Protocol):
+    """Combines a value of each agent, and gives the result to all."""
+
+    def sum(self, values: Iterable[PyTree]) -> np.ndarray: ...
+
+    def max(self, values: Iterable[PyTree]) -> np.ndarray: ...
+
+
+class Penalty(NamedTuple):
+    """For each coordinate: l2/2 · x² + l1 · |x|, with low ≤ x ≤ high."""
+
+    l2: Vector
+    l1: Vector
+    low: Vector
+    high: Vector
+
+    @property
+    def is_smooth(self) -> bool:
+        return not (self.l1.any() or np.isfinite(self.low).any() or np.isfinite(self.high).any())
+
+
+@dataclasses.dataclass(frozen=True)
+class Share:
+    """One agent's rows. Its loss is their sum times `weight`, so the agents' mean is the pool's."""
+
+    features: Matrix
+    labels: np.ndarray
+    weight: float
+
+    @property
+    def rows(self) -> Matrix:
+        if self.features.dtype == np.uint8:
+            return self.features / 255
+        return self.features.astype(np.float64, copy=False)
+
+    def scores(self, x: np.ndarray) -> np.ndarray:
+        matrix = x.reshape(self.features.shape[1] + 1, -1)
+        return self.rows @ matrix[:-1] + matrix[-1]
+
+    def back(self, slopes: np.ndarray) -> np.ndarray:
+        """The transpose of `scores`, weighted."""
+        return self.weight * np.vstack([self.rows.T @ slopes, slopes.sum(axis=0)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    shares: Mapping[int, Share]  # Those of the agents in this process.
+    agents: int
+    inputs: int
+    classes: int | None
+    penalty: Penalty
+    pool: Pool
+
+    @property
+    def outputs(self) -> int:
+        return self.classes if self.classes and self.classes > 2 else 1
+
+    @property
+    def size(self) -> int:
+        return (self.inputs + 1) * self.outputs
+
+    def mean(self, term: Callable[[int, Share], PyTree]) -> np.ndarray:
+        return self.pool.sum(term(*item) for item in self.shares.items()) / self.agents
+
+    def loss_and_gradients(self, x: Vector) -> tuple[float, Vector, dict[int, Vector]]:
+        """The whole objective, the gradient of its smooth part, and each own agent's gradient."""
+        losses, own = {}, {}
+        for agent, share in self.shares.items():
+            loss, slopes = self._losses(share.scores(x), share.labels)
+            losses[agent] = share.weight * loss.sum()
+            own[agent] = share.back(slopes).ravel() + self.penalty.l2 * x
+        pooled = self.mean(lambda agent, _: np.append(own[agent], losses[agent]))
+        penalty = self.penalty.l2 @ np.square(x) / 2 + self.penalty.l1 @ np.abs(x)
+        return float(pooled[-1] + penalty), pooled[:-1], own
+
+    def curvature(self, x: Vector, damping: float = 0.0) -> "Curvature":
+        chances = {}
+        for agent, share in self.shares.items() if self.classes else ():
+            scores = share.scores(x)
+            chances[agent] = special.softmax(scores, 1) if self.outputs > 1 else scores
+        return Curvature(self, chances, damping)
+
+    def _losses(self, scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's loss, and its slopes. Both keep their digits where the model is sure."""
+        if self.classes is None:
+            return np.square(scores - labels[:, None]) / 2, scores - labels[:, None]
+        if self.outputs == 1:
+            sign = 1 - 2.0 * labels[:, None]
+            return np.logaddexp(0, sign * scores), sign * special.expit(sign * scores)
+        true = np.arange(len(labels)), labels
+        slopes = special.softmax(scores, axis=1)
+        slopes[true] = 0
+        slopes[true] = -slopes.sum(axis=1)
+        return special.logsumexp(scores - scores[true][:, None], axis=1), slopes
+
+
+@dataclasses.dataclass(frozen=True)
+class Curvature:
+    """The Hessian at a point, moved by the share `damping` towards its bound over all points."""
+
+    objective: Objective
+    chances: Mapping[int, np.ndarray]  # With two classes, the scores.
+    damping: float
+
+    def own(self, agent: int, directions: np.ndarray) -> np.ndarray:
+        """One agent's Hessian times a vector, or times the columns of a matrix."""
+        objective, share = self.objective, self.objective.shares[agent]
+        matrix, count = directions.reshape(objective.size, -1), len(share.labels)
+        width, products = max(1, _ENTRIES_AT_ONCE // (count * objective.outputs)), []
+        for start in range(0, matrix.shape[1], width):
+            changes = share.scores(matrix[:, start : start + width])
+            slopes = self._bend(agent, changes.reshape(count, objective.outputs, -1))
+            products.append(share.back(slopes.reshape(count, -1)).reshape(objective.size, -1))
+        products = np.hstack(products) + objective.penalty.l2[:, None] * matrix
+        return products.reshape(directions.shape)
+
+    def times(self, directions: np.ndarray) -> np.ndarray:
+        return self.objective.mean(lambda agent, _: self.own(agent, directions))
+
+    def within(self, basis: np.ndarray) -> np.ndarray:
+        """basisᵀ H basis. It is symmetric, so only a triangle is sent."""
+        upper, matrix = np.triu_indices(basis.shape[1]), np.zeros((basis.shape[1],) * 2)
+        matrix[upper] = self.objective.mean(lambda i, _: (basis.T @ self.own(i, basis))[upper])
+        return matrix + np.triu(matrix, 1).T
+
+    def centre_and_diagonal(self) -> tuple[Vector, Vector]:
+        """The features' weighted mean, and the Hessian's diagonal about it, over all classes."""
+        objective = self.objective
+        weights = {agent: self.row_weights(agent) for agent in objective.shares}
+        first = objective.mean(lambda agent, share: share.back(weights[agent]))[:, 0]
+        centre, total = first[:-1] / first[-1], first[-1]
+
+        def spread(agent: int, share: Share) -> np.ndarray:
+            rows, own = share.rows, share.weight * weights[agent][:, 0]
+            if isinstance(rows, np.ndarray):
+                return own @ np.square(rows - centre)
+            gaps, stored = rows.copy(), rows.copy()
+            gaps.data, stored.data = np.square(rows.data - centre[rows.indices]), 0 * rows.data + 1
+            return own @ gaps + np.maximum(own.sum() - own @ stored, 0) * np.square(centre)
+
+        squares = objective.mean(spread)
+        squares[squares <= total * np.square(1e-13 * centre)] = 0  # Constant, but for rounding.
+        return centre, np.append(squares, total) + objective.penalty.l2[:: objective.outputs]
+
+    def row_weights(self, agent: int) -> np.ndarray:
+        """Each row's curvature in its scores, as a mean over the classes' contrasts."""
+        outputs, count = self.objective.outputs, len(self.objective.shares[agent].labels)
+        if outputs == 1:
+            return self._bend(agent, np.ones((count, 1, 1)))[:, 0]
+        trace = 1 - np.square(self.chances[agent]).sum(axis=1, keepdims=True)
+        return (1 - self.damping) * trace / (outputs - 1) + self.damping / 2 + 1e-300
+
+    def _bend(self, agent: int, changes: np.ndarray) -> np.ndarray:
+        """The change of each row's slopes, for changes of its scores."""
+        if self.objective.classes is None:
+            return changes
+        at = self.chances[agent][:, :, None]
+        if self.objective.outputs == 1:
+            here = special.expit(at) * special.expit(-at)
+            return ((1 - self.damping) * here + self.damping / 4 + 1e-300) * changes
+        here = at * (changes - (at * changes).sum(axis=1, keepdims=True))
+        bound = (changes - changes.mean(axis=1, keepdims=True)) / 2  # Böhning's, of 1992.
+        return (1 - self.damping) * here + self.damping * bound

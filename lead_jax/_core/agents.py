@@ -1,0 +1,34 @@
+"""Helpers for trees with a leading agent axis."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+
+from lead_jax._backends.gradients import map_agents
+from lead_jax._utils import checks
+from lead_jax.base import PyTree
+
+
+def replicate(tree: PyTree, agents: int) -> PyTree:
+    """Give each agent a copy, on a new first axis."""
+    checks.integer("agents", agents, 1)
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (agents, *jnp.shape(leaf))), tree)
+
+
+def mean_model(tree: PyTree) -> PyTree:
+    """Average over the agent axis. It also merges BatchNorm's running statistics, whose variances
+    it averages: each agent trained with its own variance, not that of the pooled data. Leaves
+    that are not floats, such as counters and keys, are taken from agent 0."""
+
+    def mean(leaf: jax.Array) -> jax.Array:
+        return leaf.mean(axis=0) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf[0]
+
+    return jax.tree.map(mean, tree)
+
+
+def value_and_grad(loss_fn: Callable[..., PyTree], has_aux: bool = False) -> Callable[..., PyTree]:
+    """`jax.value_and_grad` for each agent. All arguments and results have the agent axis first."""
+    return functools.partial(map_agents, jax.value_and_grad(loss_fn, has_aux=has_aux))

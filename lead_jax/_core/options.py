@@ -1,0 +1,117 @@
+"""Options that wrap the library's optimizers, and combine in any order."""
+
+import dataclasses
+import functools
+
+import jax
+import optax
+
+from lead_jax._core import hazards
+from lead_jax._core.optimizer import Optimizer, build
+from lead_jax._core.variance_reduction import TakesAllAgents
+from lead_jax._utils import checks
+from lead_jax.base import Prox, PyTree
+
+
+def chain(*transformations: optax.GradientTransformation) -> Optimizer:
+    """Like `optax.chain`, but each agent applies the earlier transformations alone.
+
+    The last must be a decentralized optimizer. Under `optax.chain`, a transformation such as
+    `clip_by_global_norm` would see all the stacked agents as one model. Extra arguments of
+    `update` reach them too, and each agent gets its own row of those that have the agent axis.
+
+        lead_jax.chain(optax.clip_by_global_norm(1.0), optax.ema(0.9), lead_jax.lead(0.1, ring))
+    """
+    *earlier, last = transformations or (None,)
+    optimizer = _ours(last, "The last argument of lead_jax.chain")
+    inner = optimizer._settings.before
+    before = optax.chain(*map(_for_each_agent, earlier), *([] if inner is None else [inner]))
+
+    def init(params: PyTree) -> PyTree:
+        hazards.warn_if_adaptive(state := before.init(params))
+        return state
+
+    checked = optax.GradientTransformationExtraArgs(init, before.update)
+    return build(dataclasses.replace(optimizer._settings, before=checked))
+
+
+def local_steps(optimizer: Optimizer, every: int) -> Optimizer:
+    """Communicate only in every `every`-th step. The steps between run no collective."""
+    optimizer = _gossiping(optimizer, "local_steps")
+    return _changed(optimizer, local_steps=checks.integer("every", every, 1))
+
+
+def unreliable(optimizer: Optimizer, absent: float = 0.0, link_failure: float = 0.0) -> Optimizer:
+    """Model a network that loses agents and links, on a schedule drawn from the optimizer's seed.
+
+    An absent agent takes its local step, and neither sends nor receives. This does not survive a
+    dead process.
+
+    Args:
+        optimizer: The method.
+        absent: The chance that an agent is absent in a step.
+        link_failure: The chance that a link fails, in both directions, in a step.
+    """
+    optimizer = _gossiping(optimizer, "unreliable")
+    checks.number("absent", absent, 0, 1)
+    checks.number("link_failure", link_failure, 0, 1)
+    settings = _changed(optimizer, unreliable=True)._settings
+    hyper = {**settings.hyper, "absent": absent, "link_failure": link_failure}
+    return build(dataclasses.replace(settings, hyper=hyper))
+
+
+def proximal(optimizer: Optimizer, prox: Prox) -> Optimizer:
+    """End each step with `prox(params, learning_rate)` on each agent. See `lead_jax.prox`.
+
+    Around `lead` this is Prox-LEAD (Li, Liu, Tang, Yan and Yuan, 2021, arXiv 2108.04448).
+    """
+    optimizer = _ours(optimizer, "The first argument of lead_jax.proximal")
+    if optimizer._settings.method.prox is not None:
+        raise ValueError("This optimizer has a prox already. Combine both in one function.")
+    if not optimizer._settings.method.rule.takes_prox:
+        raise ValueError(
+            f"With a prox, {type(optimizer._settings.method.rule).__name__} would converge to a point that"
+            " is not the optimum. Use lead, nids or extra."
+        )
+    return _changed(optimizer, prox=prox)
+
+
+def _ours(optimizer: object, role: str) -> Optimizer:
+    if not isinstance(optimizer, Optimizer):
+        raise TypeError(
+            f"{role} must be an optimizer from lead_jax, such as lead_jax.lead(...)."
+            " Put optax's own wrappers outside it."
+        )
+    return optimizer
+
+
+def _gossiping(optimizer: object, option: str) -> Optimizer:
+    optimizer = _ours(optimizer, f"The first argument of lead_jax.{option}")
+    if optimizer._settings.method.rule.needs_everyone:
+        raise ValueError(f"This method needs every agent in every step. Leave out {option}.")
+    return optimizer
+
+
+def _changed(optimizer: Optimizer, **changes: PyTree) -> Optimizer:
+    method = dataclasses.replace(optimizer._settings.method, **changes)
+    return build(dataclasses.replace(optimizer._settings, method=method))
+
+
+def _for_each_agent(transformation: optax.GradientTransformation) -> optax.GradientTransformation:
+    if isinstance(transformation, TakesAllAgents):
+        return transformation
+    inner = optax.with_extra_args_support(transformation)
+
+    def update(updates: PyTree, state: PyTree, params: PyTree, **extra: PyTree) -> PyTree:
+        def has_agent_axis(value: PyTree) -> bool:
+            shapes = {getattr(leaf, "shape", ())[:1] for leaf in jax.tree.leaves(value)}
+            return shapes == {jax.tree.leaves(params)[0].shape[:1]}
+
+        own = {name: value for name, value in extra.items() if has_agent_axis(value)}
+        shared = {name: value for name, value in extra.items() if name not in own}
+        return jax.vmap(functools.partial(inner.update, **shared))(updates, state, params, **own)
+
+    def init(params: PyTree) -> PyTree:
+        return jax.vmap(inner.init)(params) if jax.tree.leaves(params) else inner.init(params)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -1,0 +1,60 @@
+"""Loopless SVRG: mini-batch gradients whose noise vanishes at the optimum."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from lead_jax._utils import checks, hashing
+from lead_jax.base import PyTree
+
+
+class SvrgState(NamedTuple):
+    step: jax.Array
+    anchor: PyTree
+    full_gradient: PyTree
+
+
+class TakesAllAgents(optax.GradientTransformationExtraArgs):
+    """`lead_jax.chain` gives it the stacked agents, where others get one agent at a time."""
+
+
+def svrg(probability: float, seed: int = 0) -> optax.GradientTransformationExtraArgs:
+    """Loopless SVRG (Kovalev, Horváth and Richtárik, 2020), to go first in a chain.
+
+        G = ∇f_batch(X) - ∇f_batch(A) + ∇f(A)
+
+    In the first step, and then with the given probability, all agents move the anchor A to X and
+    take a full gradient. `update` needs two keywords, both functions from the parameters to the
+    agents' gradients: `batch_grad_fn` for this step's batch, and `full_grad_fn`.
+    `init_state(..., svrg=True)` does all of this for `lead_step`.
+    """
+    checks.number("probability", probability, 0, 1, "(]")
+
+    def init(params: PyTree) -> SvrgState:
+        leaf = jax.tree.leaves(params)[0]
+        step = jnp.zeros_like(leaf, jnp.int32, jnp.shape(leaf)[:1])
+        return SvrgState(step, optax.tree.zeros_like(params), optax.tree.zeros_like(params))
+
+    def update(
+        updates: PyTree,
+        state: SvrgState,
+        params: PyTree,
+        *,
+        batch_grad_fn: Callable[[PyTree], PyTree],
+        full_grad_fn: Callable[[PyTree], PyTree],
+        **_: PyTree,
+    ) -> tuple[PyTree, SvrgState]:
+        step = state.step.reshape(-1)[0]
+        coin = hashing.uniform(hashing.from_seed(seed, 1), step)
+        anchor, full = jax.lax.cond(
+            (step == 0) | (coin < probability),
+            lambda: (params, full_grad_fn(params)),
+            lambda: (state.anchor, state.full_gradient),
+        )
+        updates = jax.tree.map(lambda g, a, f: g - a + f, updates, batch_grad_fn(anchor), full)
+        return updates, SvrgState(state.step + 1, anchor, full)
+
+    return TakesAllAgents(init, update)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""A rule, traced once and cut at its messages into stages."""

@@ -1,0 +1,95 @@
+"""What must match for a checkpoint to continue a run."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from lead_jax._core.optimizer import Found, survey
+from lead_jax.base import Compressor, PyTree
+
+
+def of_optimizer(optimizer: optax.GradientTransformation, params: PyTree) -> dict[str, object]:
+    """The settings of each of this library's optimizers. Schedules cannot be compared."""
+    described = {}
+    for index, found in enumerate(found_in(optimizer, params)):
+        suffix = f" in optimizer {index + 1}" if index else ""
+        described |= {name + suffix: value for name, value in _settings(found).items()}
+    return described
+
+
+def found_in(optimizer: optax.GradientTransformation, params: PyTree) -> list[Found]:
+    leaves, tree = jax.tree.flatten(params)
+    return _surveyed(optimizer, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+
+@functools.lru_cache(maxsize=16)
+def _surveyed(
+    optimizer: optax.GradientTransformation, tree: jax.tree_util.PyTreeDef, leaves: tuple
+) -> list[Found]:
+    return survey(optimizer, tree.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves))
+
+
+def _settings(found: Found) -> dict[str, object]:
+    settings, model = found
+    method, probe = settings.method, jax.tree.map(_probe, model)
+    described: dict[str, object] = {
+        "method": _fields(method.rule),
+        "graph": method.topology._digest,
+        "compression": _codecs(method.compressor, model),
+        "steps in a round": method.local_steps,
+        "links fail": method.unreliable,
+        "masks": [sorted(names) for names in settings.spared(jax.tree.map(_stacked, probe))],
+        "prox": method.prox and _response(lambda: method.prox(probe, jnp.float32(2**-6))),  # type: ignore[misc]
+        "chain": settings.before and _response(lambda: _chained(settings.before, probe)),  # type: ignore[arg-type]
+    }
+    # optax.inject_hyperparams traces these, and keeps them in the state.
+    for name, value in {**settings.hyper, "seed": settings.seed}.items():
+        if not isinstance(value, jax.core.Tracer):
+            number = int if name == "seed" else float
+            described[f"optimizer's {name}"] = "schedule" if callable(value) else number(value)
+    return described
+
+
+def _codecs(compressor: Compressor, model: PyTree) -> list[str]:
+    codecs = compressor.for_leaves(model)
+    if set(codecs) <= {compressor}:
+        return _fields(compressor)
+    return [" ".join(_fields(codec)) for codec in codecs]
+
+
+def _fields(value: object) -> list[str]:
+    fields = dataclasses.astuple(value) if dataclasses.is_dataclass(value) else ()  # type: ignore[arg-type]
+    return [type(value).__name__.strip("_"), *(str(f) for f in fields if not callable(f))]
+
+
+def _probe(leaf: jax.ShapeDtypeStruct) -> np.ndarray:
+    """Values of both signs and of all sizes, in as many axes as the leaf has."""
+    values = np.float32([[1], [-1]]) * np.float32(4) ** np.arange(-8, 8, dtype=np.float32)
+    return values.reshape(*[1] * (leaf.ndim - 1), -1) if leaf.ndim else np.float32(3)  # type: ignore[return-value]
+
+
+def _stacked(leaf: np.ndarray) -> np.ndarray:
+    return np.asarray(leaf)[None]
+
+
+def _chained(before: optax.GradientTransformation, probe: PyTree) -> PyTree:
+    params = jax.tree.map(_stacked, probe)
+    updates, state = before.update(params, before.init(params), params)
+    return updates, before.update(params, state, params)[0]
+
+
+def _response(compute: PyTree) -> PyTree:
+    """Functions cannot be compared, but what they make of the same numbers can."""
+    try:
+        outputs = jax.tree.leaves(jax.jit(compute)())
+    except (TypeError, ValueError):  # It needs the true shapes, or further arguments.
+        return "a function"
+    by_size = sum(
+        np.abs(np.asarray(leaf, float)).reshape(-1, 32)[0] for leaf in outputs if leaf.size == 32
+    )
+    scalars = sum(float(leaf.item()) for leaf in outputs if leaf.size == 1)
+    return {"response": np.append(by_size, scalars).tolist()}

@@ -1,0 +1,226 @@
+"""Sweep a grid of hyperparameters and seeds in one compilation."""
+
+import dataclasses
+import functools
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lead_jax._training import metrics
+from lead_jax._training.state import Data, Setup, init_block, place, prepare
+from lead_jax._training.step import Carry, block_step, take_steps
+from lead_jax._utils import checks, hashing, memory
+from lead_jax.base import PyTree
+from lead_jax.compression import payload_bytes
+
+_MAX_CELLS = 10_000_000
+_CPU_BATCH_BYTES = 64 * 2**20  # Larger batches leave the cache, and run no faster.
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """The results of a sweep. `result["loss"]` has one axis for each of `axes`, then the steps.
+
+    Attributes:
+        axes: The values of each hyperparameter in the grid's order, and then of `seed`.
+        steps: The steps at which the cells were evaluated.
+        curves: The curves that `History` describes.
+        diverged: Whether each cell diverged.
+    """
+
+    axes: dict[str, np.ndarray]
+    steps: np.ndarray
+    curves: dict[str, np.ndarray]
+    diverged: np.ndarray
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.curves[checks.choice("curve", name, self.curves)]
+
+    def best(self, metric: str = "loss") -> dict[str, float]:
+        """The hyperparameters with the least final value, as a mean over the seeds."""
+        final = self._final(metric)
+        if np.isinf(final).all():
+            raise ValueError("Every cell diverged. Add smaller learning rates to the grid.")
+        index = np.unravel_index(final.argmin(), final.shape)
+        return {name: self.axes[name][i].item() for name, i in zip(self.axes, index, strict=False)}
+
+    def to_pandas(self) -> PyTree:
+        """A table with a row for each cell and seed, holding its final values."""
+        return checks.optional_module("pandas", "tables").DataFrame(self._columns())
+
+    def plot(self, metric: str = "loss", x: str | None = None, y: str | None = None) -> PyTree:
+        """A matplotlib figure with a heat map of the final values, as means over the seeds.
+
+        x and y name hyperparameters. A third gets a panel for each of its values.
+        """
+        from lead_jax._utils import plots
+
+        axes = {name: values for name, values in self.axes.items() if name != "seed"}
+        return plots.heat_maps(axes, self._final(metric), metric, x, y)
+
+    def _final(self, metric: str) -> np.ndarray:
+        return np.where(self.diverged, np.inf, self[metric][..., -1]).mean(axis=-1)
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        grids = np.meshgrid(*self.axes.values(), indexing="ij")
+        columns = {name: grid.ravel() for name, grid in zip(self.axes, grids, strict=True)}
+        columns["status"] = np.where(self.diverged.ravel(), "diverged", "ok")
+        return columns | {name: curve[..., -1].ravel() for name, curve in self.curves.items()}
+
+
+def sweep(
+    loss_fn: Callable[..., PyTree],
+    params: PyTree,
+    data: PyTree,
+    make_optimizer: Callable[..., PyTree],
+    grid: Mapping[str, PyTree],
+    steps: int,
+    *,
+    seeds: Sequence[int] = (0,),
+    every: int | None = None,
+    optimum: PyTree = None,
+    batch_size: int | None = None,
+    model_state: PyTree = None,
+    svrg: bool = False,
+    cells_at_once: int | None = None,
+    progress: Callable[[int], PyTree] | None = None,
+) -> Sweep:
+    """Run every combination in the grid with every seed, under `vmap`, on one device.
+
+    A cell gives what `run` would with `jax.random.key(seed)`. One that diverges spoils no other.
+
+    Args:
+        loss_fn: As for `init_state`, and so are `params`, `data`, `batch_size`, `model_state`
+            and `svrg`.
+        make_optimizer: Called with `seed` and the grid's names as keywords, all traced. For
+            example, `functools.partial(lead_jax.lead, topology=ring)`.
+        grid: Values for each name, such as `{"alpha": [0.1, 0.5], "learning_rate": [0.1]}`.
+        steps: The steps of each cell.
+        seeds: The seeds of the dither and the batches.
+        every: Evaluate at multiples of this, and at both ends. By default at the ends alone.
+        optimum: One model, from which to measure `distance`.
+        cells_at_once: The cells in a batch. By default, as many as suit the memory.
+        progress: Called after each batch, with its number of cells.
+    """
+    axes = _axes(grid, seeds, make_optimizer)
+    steps = checks.integer("steps", steps, 1, 2**31 - 1)
+    every = checks.integer("every", steps if every is None else every, 1)
+    shape = tuple(map(len, axes.values()))
+    cells = math.prod(shape)
+    memory.require(
+        cells * (steps // every + 2) * 128,
+        memory.host_bytes(),
+        f"The curves of {cells:,} cells",
+        "Use a smaller grid, or evaluate less often.",
+    )
+    checks.integer("The number of cells", cells, 1, _MAX_CELLS)
+    marks = np.append(np.arange(0, steps, every), steps)
+
+    sample = _check_values(make_optimizer, axes)
+    setup, shares = prepare(loss_fn, params, data, sample, batch_size, svrg, None)
+    shared = (params, model_state, place(setup, shares), optimum, np.diff(marks, prepend=0))
+    if cells_at_once is None:
+        cells_at_once = _batch_size(setup, *shared[:3])
+    points = cells // len(seeds)
+    batches = -(-points // checks.integer("cells_at_once", cells_at_once, 1))
+    size = -(-points // batches)
+
+    # A batch has one seed, so its cells share the work of drawing examples and dither.
+    cell = functools.partial(_cell, setup, make_optimizer)
+    run_batch = jax.jit(jax.vmap(cell, in_axes=(0, None, *[None] * len(shared))))
+    results = []
+    for start in range(0, points, size):
+        index = np.unravel_index(np.minimum(np.arange(start, start + size), points - 1), shape[:-1])
+        values = {name: axes[name][i] for name, i in zip(grid, index, strict=True)}
+        by_seed = []
+        for seed in axes["seed"]:
+            by_seed.append(jax.device_get(run_batch(values, seed, *shared)))
+            if progress:
+                progress(min(size, points - start))
+        results.append(jax.tree.map(lambda *runs: np.stack(runs, axis=1), *by_seed))
+
+    curves = jax.tree.map(
+        lambda *parts: np.concatenate(parts)[:points].reshape(*shape, *parts[0].shape[2:]), *results
+    )
+    diverged = ~metrics.healthy(curves, curves["loss"][..., :1]).all(axis=-1)
+    return Sweep(axes, marks, metrics.curves_of(curves), diverged)
+
+
+def _cell(
+    setup: Setup,
+    make_optimizer: Callable[..., PyTree],
+    values: dict[str, jax.Array],
+    seed: jax.Array,
+    params: PyTree,
+    model_state: PyTree,
+    data: Data,
+    optimum: PyTree,
+    strides: jax.Array,
+) -> metrics.Record:
+    setup = dataclasses.replace(setup, optimizer=make_optimizer(**values, seed=seed))
+    words = hashing.words_of(jax.random.key(seed))
+
+    def until_next_record(carry: Carry, stride: jax.Array) -> tuple[Carry, metrics.Record]:
+        carry = take_steps(carry, data, words, stride)
+        return carry, metrics.evaluate(carry, data, optimum)
+
+    state = init_block(setup, params, model_state, jnp.arange(setup.agents, dtype=jnp.int32))
+    return jax.lax.scan(until_next_record, (state, metrics.no_info(state.step)), strides)[1]
+
+
+def _axes(
+    grid: Mapping[str, PyTree], seeds: Sequence[int], make_optimizer: Callable[..., PyTree]
+) -> dict[str, np.ndarray]:
+    if not grid or "seed" in grid:
+        raise ValueError(
+            "The grid is empty, or holds the seed. Give it hyperparameters, as in"
+            ' {"learning_rate": [0.01, 0.1]}, and pass seeds=.'
+        )
+    accepted = inspect.signature(make_optimizer).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
+        for name in [*grid, "seed"]:
+            checks.choice("hyperparameter", name, accepted)
+    axes = {name: np.atleast_1d(np.asarray(values, float)) for name, values in grid.items()}
+    axes["seed"] = np.array([checks.integer("seed", s, 0, 2**32 - 1) for s in seeds], np.uint32)
+    for name, values in axes.items():
+        if values.ndim != 1 or not values.size:
+            raise ValueError(f"The grid is empty or nested along {name}. Give a list of values.")
+    return axes
+
+
+def _check_values(make_optimizer: Callable[..., PyTree], axes: dict[str, np.ndarray]) -> PyTree:
+    """Traced values escape the factory's checks, so show it each axis's extremes."""
+
+    def plain(value: np.generic) -> float:
+        return int(value) if value % 1 == 0 else float(value)  # type: ignore[operator]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        make_optimizer(**{name: plain(values.min()) for name, values in axes.items()})
+        return make_optimizer(**{name: plain(values.max()) for name, values in axes.items()})
+
+
+def _batch_size(setup: Setup, params: PyTree, model_state: PyTree, data: Data) -> int:
+    agent = np.arange(setup.agents, dtype=np.int32)
+    state = jax.eval_shape(functools.partial(init_block, setup), params, model_state, agent)
+    step = jax.make_jaxpr(block_step)(state, data, np.zeros(2, np.uint32))
+    # Without compiling, the best guide to a cell's memory is its state and its largest array.
+    cell = 3 * payload_bytes(state) + 3 * _largest_intermediate(step.jaxpr, data)
+    available = memory.device_bytes() - payload_bytes(data)
+    memory.require(cell, available, "One cell", "Use a smaller model or batch.")
+    room = min(available / 4, _CPU_BATCH_BYTES if jax.default_backend() == "cpu" else math.inf)
+    # Cells that run together read the data once, which pays for leaving the cache.
+    return max(1, int(max(room, min(available / 4, 8 * payload_bytes(data))) // cell))
+
+
+def _largest_intermediate(jaxpr: PyTree, data: Data) -> int:
+    shared = {leaf.shape[2:] for leaf in jax.tree.leaves(data) if leaf.ndim > 2}  # Examples.
+    arrays = [v.aval for eqn in jaxpr.eqns for v in eqn.outvars if hasattr(v.aval, "shape")]
+    sizes = [payload_bytes(array) for array in arrays if array.shape[2:] not in shared]
+    inner = [_largest_intermediate(sub, data) for sub in jax.extend.core.subjaxprs(jaxpr)]
+    return max(sizes + inner, default=0)

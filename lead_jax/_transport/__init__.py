@@ -1,0 +1,1 @@
+"""Where the neighbours are, and how a message reaches them."""

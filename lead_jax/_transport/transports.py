@@ -1,0 +1,115 @@
+"""Ways to deliver a round of messages."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lead_jax._transport.links import Links, take
+from lead_jax.base import PyTree
+
+
+class Parcel(NamedTuple):
+    """Arrays with a row for each of the links' own rows. With no links, they are to be summed."""
+
+    links: Links | None
+    arrays: PyTree
+
+
+class Transport(Protocol):
+    @property
+    def is_local(self) -> bool:
+        """Whether all agents share one array, so that a message need not be packed."""
+
+    def deliver(self, parcels: Sequence[Parcel]) -> list[PyTree]:
+        """Each parcel's arrays with the neighbours' rows appended, or summed over the devices."""
+
+
+class Local:
+    """All agents are on this device, and a message is an index."""
+
+    is_local = True
+
+    def deliver(self, parcels: Sequence[Parcel]) -> list[PyTree]:
+        return [parcel.arrays for parcel in parcels]
+
+
+@dataclasses.dataclass(frozen=True)
+class Alike:
+    """One agent stands for all, since all start from the same parameters."""
+
+    devices: int
+    is_local = False
+
+    def deliver(self, parcels: Sequence[Parcel]) -> list[PyTree]:
+        def echo(links: Links | None, own: jax.Array) -> jax.Array:
+            return own * self.devices if links is None else own[:1].repeat(len(links.held), 0)
+
+        return [jax.tree.map(lambda own, to=to: echo(to, own), arrays) for to, arrays in parcels]
+
+
+@dataclasses.dataclass(frozen=True)
+class Collective:
+    """`ppermute` between the devices of a mapped axis.
+
+    Attributes:
+        joined: All leaves share one buffer on the wire. Joining sharded ones would gather them.
+    """
+
+    axis_name: Hashable
+    joined: bool
+    is_local = False
+
+    def deliver(self, parcels: Sequence[Parcel]) -> list[PyTree]:
+        routes, delivered = collections.defaultdict(dict), {}
+        for index, (links, arrays) in enumerate(parcels):
+            routes[links][index] = arrays
+        for links, arrays in routes.items():
+            if links is None:
+                delivered |= jax.lax.psum(arrays, self.axis_name)
+            elif self.joined:
+                delivered |= self._exchange_joined(links, arrays)
+            else:
+                delivered |= jax.tree.map(lambda a, to=links: self._exchange(to, a), arrays)
+        return [delivered[index] for index in range(len(parcels))]
+
+    def _exchange(self, links: Links, own: jax.Array) -> jax.Array:
+        if not own.size:
+            return own[:1].repeat(len(links.held), 0)
+        received = (
+            jax.lax.ppermute(take(own, links.mine(rows)), self.axis_name, pairs)
+            for pairs, rows in links.plan.rounds
+        )
+        return jnp.concatenate([own, *received])
+
+    def _exchange_joined(self, links: Links, payloads: PyTree) -> PyTree:
+        arrays, tree = jax.tree.flatten(payloads)
+        if not arrays:
+            return payloads
+        as_bytes = len({array.dtype for array in arrays}) > 1
+        pieces = [_flat(_to_bytes(array) if as_bytes else array) for array in arrays]
+        buffer = self._exchange(links, jnp.concatenate(pieces, axis=1))
+        pieces = jnp.split(buffer, np.cumsum([piece.shape[1] for piece in pieces])[:-1], axis=1)
+        return jax.tree.unflatten(tree, map(_restore, pieces, arrays))
+
+
+def _flat(array: jax.Array) -> jax.Array:
+    return array.reshape(len(array), math.prod(array.shape[1:]))
+
+
+def _to_bytes(array: jax.Array) -> jax.Array:
+    if array.dtype == bool:
+        return array.astype(jnp.uint8)
+    return jax.lax.bitcast_convert_type(array, jnp.uint8)
+
+
+def _restore(piece: jax.Array, like: jax.Array) -> jax.Array:
+    shape = (len(piece), *like.shape[1:])
+    if piece.dtype == like.dtype or like.dtype.itemsize == 1:
+        return piece.reshape(shape).view(like.dtype)
+    return jax.lax.bitcast_convert_type(piece.reshape(*shape, like.dtype.itemsize), like.dtype)

@@ -1,0 +1,174 @@
+"""The contracts. A method is a `Rule` that talks through a `Mixer`, in a `Compressor`'s messages.
+
+A rule knows neither where its neighbours live nor what computes it. docs/internals.md follows one
+step from here to the devices.
+"""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+
+import jax
+from jax.typing import ArrayLike, DTypeLike
+
+PyTree: TypeAlias = Any  # Arrays in nested containers, which Python's types cannot express.
+Rows: TypeAlias = jax.Array  # One leaf, shaped (agents on this device, coordinates).
+Hyper: TypeAlias = dict[str, jax.Array]  # This step's scalars by name, and `step`, from 0.
+Shape: TypeAlias = tuple[int, ...]
+Prox: TypeAlias = Callable[[PyTree, jax.Array], PyTree]  # (params, step size) to params.
+
+RuleState = TypeVar("RuleState")
+Payload = TypeVar("Payload")  # A pytree of arrays: the message itself.
+
+GAIN_BLOCK = 512  # The coordinates that share one gain in `Mixer.track_weighted`.
+
+
+class Reference(NamedTuple):
+    """What an agent and its neighbours keep alike, such as LEAD's H. Only the mixer looks inside."""
+
+    rows: PyTree
+
+
+class Mixer(abc.ABC):
+    """Sends compressed messages, and returns their product with M = I - W.
+
+    Call these methods straight from the rule, never inside `lax.cond`, `jit` or a traced loop. In a
+    local step nothing is sent, and every product is zero.
+
+    Attributes:
+        local_steps: The steps from one round of communication to the next.
+        lag: The rounds that a disagreement waits to be mixed. It is 1, unless the graph changes or
+            the codec sends a part at a time. A dual variable's step should shrink by it.
+    """
+
+    local_steps: int
+    lag: jax.Array | int
+
+    @abc.abstractmethod
+    def send(self, value: Rows, exact: bool = False) -> tuple[Rows, Rows]:
+        """Send Q = compress(value), or with `exact` the value itself. Returns Q and MQ."""
+
+    @abc.abstractmethod
+    def track(self, y: Rows, h: Reference, alpha: ArrayLike = 1.0) -> tuple[Rows, Reference]:
+        """Send Q = compress(Y - H). Returns M(H + Q), and H + αQ as the next reference."""
+
+    @abc.abstractmethod
+    def track_weighted(
+        self, y: Rows, h: Reference, alpha: ArrayLike, gain: Rows
+    ) -> tuple[Rows, Rows, Reference]:
+        """`track`, with a second product in which each link is scaled by its ends' lesser gain.
+
+        The gain is sent too, as one float32 for each 512 coordinates: its root mean square.
+        """
+
+    @abc.abstractmethod
+    def average(self, value: Rows) -> Rows:
+        """The exact mean over all agents, by an all-reduce. It needs `Rule.needs_everyone`."""
+
+    @abc.abstractmethod
+    def rounds(self, count: int) -> Iterator[int]:
+        """Loop over this to mix several times in a step. A changing graph moves on in each round.
+
+        In a local step it is empty.
+        """
+
+    @abc.abstractmethod
+    def reference(self, x: Rows) -> Reference:
+        """For a rule's `init`: a reference that starts at x, by one uncompressed exchange."""
+
+    @abc.abstractmethod
+    def zero_reference(self, x: Rows) -> Reference:
+        """For a rule's `init`: a reference that starts at zero, which costs no traffic."""
+
+    @abc.abstractmethod
+    def neighbour_weight(self, like: Rows) -> jax.Array:
+        """1 - w_ii in the step's first round, as a column."""
+
+
+class Rule(abc.ABC, Generic[RuleState]):
+    """An algorithm, written for one leaf of shape (agents on this device, coordinates).
+
+    Subclass it as a frozen dataclass, and pass an instance to `lead_jax.decentralized`. A rule may
+    combine a row's coordinates, as in a norm; it then sees each leaf whole. It must never combine
+    rows itself, since other devices hold the rest.
+
+    Attributes:
+        takes_prox: Whether a prox after each step leads to the penalized optimum.
+        needs_everyone: Whether the rule calls `average`, so that no agent may miss a step.
+        dual_field: The field of the state that tends to the mean gradient less the agent's own.
+            When a preconditioner changes, that field starts again at this value.
+    """
+
+    takes_prox: ClassVar[bool] = True
+    needs_everyone: ClassVar[bool] = False
+    dual_field: ClassVar[str | None] = None
+
+    def init(self, x: Rows, mixer: Mixer) -> RuleState:
+        """The starting state: a pytree of references, and of arrays with a row for each agent."""
+        return ()  # type: ignore[return-value]
+
+    @abc.abstractmethod
+    def step(
+        self, x: Rows, g: Rows, state: RuleState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, RuleState]:
+        """The next parameters and state."""
+
+
+class Compressor(abc.ABC, Generic[Payload]):
+    """Subclass this, as a frozen dataclass, to add a compressor.
+
+    Attributes:
+        unbiased: Whether decoding gives x on average. LEAD's theory needs it.
+        sees_shape: Whether x keeps its leaf's shape. Otherwise it is a flat vector.
+    """
+
+    unbiased: bool = False
+    sees_shape: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def encode(self, key: jax.Array, x: jax.Array) -> Payload:
+        """One agent's array as a message: a pytree of arrays, whose shapes depend on x's alone."""
+
+    @abc.abstractmethod
+    def decode(self, payload: Payload, shape: Shape, dtype: DTypeLike) -> jax.Array:
+        """The receiver's estimate of x."""
+
+    @abc.abstractmethod
+    def constant(self, size: int) -> float:
+        """A number C such that E‖x - Q(x)‖² ≤ C‖x‖² for every x with `size` entries."""
+
+    def round_trip(self, key: jax.Array, x: jax.Array) -> jax.Array:
+        """What the receiver gets. Agents on one device need no packing, so this may skip it."""
+        return self.decode(self.encode(key, x), x.shape, x.dtype)
+
+    def for_leaves(self, model: PyTree) -> "list[Compressor]":
+        """The compressor of each leaf, given one agent's shapes."""
+        return [self] * len(jax.tree.leaves(model))
+
+    def lag(self, shape: Shape) -> float:
+        """The rounds that it takes to send a whole array of this shape."""
+        return 1.0
+
+
+class LinkCompressor(Compressor[Payload]):
+    """A compressor that keeps a state for each link, which both ends update alike.
+
+    In `Mixer.track` that state takes the place of H: the ends exchange `project` of their own
+    values, and both estimate the difference. `Mixer.send` has no state, and uses `encode`.
+    """
+
+    sees_shape = True
+
+    @abc.abstractmethod
+    def start(self, key: jax.Array, shape: Shape, dtype: DTypeLike) -> jax.Array:
+        """A link's first state, as a vector. Both ends have the same key."""
+
+    @abc.abstractmethod
+    def project(self, state: jax.Array, x: jax.Array) -> Payload:
+        """The message of one end."""
+
+    @abc.abstractmethod
+    def compare(
+        self, key: jax.Array, state: jax.Array, first: Payload, second: Payload, shape: Shape
+    ) -> tuple[jax.Array, jax.Array]:
+        """An estimate of the first end's value less the second's, and the link's next state."""

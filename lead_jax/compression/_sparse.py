@@ -1,0 +1,94 @@
+"""Send a few entries."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from lead_jax._utils import checks, hashing
+from lead_jax.base import Compressor, Shape
+from lead_jax.compression import _packing
+from lead_jax.compression._packing import Fields, floating
+
+
+def top_k(fraction: float) -> Compressor:
+    """Send this fraction of each array, rounded up: its largest entries and their indices."""
+    checks.number("fraction", fraction, 0, 1, "(]")
+    return _TopK(float(fraction))
+
+
+def random_k(fraction: float, share_seed: bool = True) -> Compressor:
+    """Send a random fraction of each array, rounded up, which the receiver scales up.
+
+    With `share_seed` an 8-byte key stands in for the indices.
+    """
+    checks.number("fraction", fraction, 0, 1, "(]")
+    return _RandomK(float(fraction), share_seed)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sparsifier(Compressor[Fields]):
+    fraction: float
+
+    def _kept(self, size: int) -> int:
+        return min(size, max(1, math.ceil(self.fraction * size - 1e-9)))
+
+    def _values(self, x: jax.Array, indices: jax.Array) -> jax.Array:
+        """A NaN among the dropped entries must not vanish."""
+        return jnp.where(jnp.isfinite(x).all(), x.ravel()[indices], jnp.nan)
+
+    def _indices(self, payload: Fields, size: int) -> jax.Array:
+        return _packing.unpack(payload["indices"], max(size, 2), self._kept(size))
+
+
+@dataclasses.dataclass(frozen=True)
+class _TopK(_Sparsifier):
+    def encode(self, key: jax.Array, x: jax.Array) -> Fields:
+        x = floating(x)
+        indices = jax.lax.top_k(jnp.abs(x).ravel(), self._kept(x.size))[1]
+        return {
+            "values": self._values(x, indices),
+            "indices": _packing.pack(indices, max(x.size, 2)),
+        }
+
+    def decode(self, payload: Fields, shape: Shape, dtype: DTypeLike) -> jax.Array:
+        return _scatter(payload["values"], self._indices(payload, math.prod(shape)), shape, dtype)
+
+    def constant(self, size: int) -> float:
+        return 1 - self._kept(size) / size if size else 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class _RandomK(_Sparsifier):
+    share_seed: bool
+    unbiased = True
+
+    def encode(self, key: jax.Array, x: jax.Array) -> Fields:
+        x, words = floating(x), hashing.words_of(key)
+        indices = self._draw(words, x.size)
+        if self.share_seed:
+            return {"values": self._values(x, indices), "key": words}
+        return {
+            "values": self._values(x, indices),
+            "indices": _packing.pack(indices, max(x.size, 2)),
+        }
+
+    def decode(self, payload: Fields, shape: Shape, dtype: DTypeLike) -> jax.Array:
+        size = math.prod(shape)
+        if self.share_seed:
+            indices = self._draw(payload["key"], size)
+        else:
+            indices = self._indices(payload, size)
+        return _scatter(payload["values"] * (1 + self.constant(size)), indices, shape, dtype)
+
+    def constant(self, size: int) -> float:
+        return size / self._kept(size) - 1 if size else 0.0
+
+    def _draw(self, words: jax.Array, size: int) -> jax.Array:
+        return jnp.argsort(hashing.bits(words, jnp.arange(size)))[: self._kept(size)]
+
+
+def _scatter(values: jax.Array, at: jax.Array, shape: Shape, dtype: DTypeLike) -> jax.Array:
+    return jnp.zeros(math.prod(shape), dtype).at[at].set(values.astype(dtype)).reshape(shape)

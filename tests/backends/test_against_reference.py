@@ -1,0 +1,152 @@
+"""Each fused backend beside the reference. Without a GPU, its kernel runs block by block in JAX."""
+
+import dataclasses
+import importlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.experimental import pallas as pl
+
+import lead_jax
+from lead_jax import _backends, compression, topology
+from lead_jax._backends import gpu
+from lead_jax._backends.cpu import compiler
+from lead_jax._core.optimizer import advance, build
+from tests.helpers import IRREGULAR, KEY, assert_close, mesh_of
+from tests.stored.cases import OwnRule
+
+TRIANGLE = topology.from_edges([(0, 1), (1, 2)])
+CASES = {
+    "lead": lambda: lead_jax.lead(0.1, IRREGULAR),
+    "adam": lambda: lead_jax.lead_adam(0.1, TRIANGLE, weight_decay=0.2, mask=[True, False, True]),
+    "rounds": lambda: lead_jax.lead(
+        0.1, topology.one_peer(3), compression.quantize(3, rounding="nearest"), rounds=2
+    ),
+    "beer": lambda: lead_jax.beer(0.1, TRIANGLE, compression.quantize(1)),
+    "qdgd": lambda: lead_jax.qdgd(0.1, TRIANGLE),
+    "nids": lambda: lead_jax.nids(0.1, topology.star(6)),
+}
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def backend(request, monkeypatch):
+    if request.param == jax.default_backend():
+        return request.param
+    if request.param == "cpu":
+        pytest.skip("JAX runs on an accelerator.")
+
+    def in_turn(body, count, in_place, read, fresh):
+        def stateful(refs):
+            jax.lax.fori_loop(0, count, lambda b, _: body(b, refs[0], *refs[1], refs[2]), None)
+
+        results = pl.run_state(stateful)((in_place, read, jnp.full(fresh.shape, jnp.nan, fresh.dtype)))
+        return results[0], results[2]
+
+    launch = importlib.import_module("lead_jax._backends.gpu.launch")
+    monkeypatch.setattr(launch, "over_blocks", in_turn)
+    monkeypatch.setattr(launch, "read_lanes", lambda ref: ref[...])
+    monkeypatch.setattr(gpu, "unfit_machine", lambda: None)
+    monkeypatch.setattr(_backends, "_device", lambda: "gpu")
+    return "gpu"
+
+
+def on(backend, tx):
+    settings = tx._settings
+    method = dataclasses.replace(settings.method, backend=backend)
+    return build(dataclasses.replace(settings, method=method))
+
+
+def model(tx, dtype="float32", seed=0):
+    """A large leaf with a ragged end, a small one, and a scalar."""
+    rng, agents = np.random.default_rng(seed), tx._settings.method.topology.agents
+    return [jnp.asarray(rng.normal(size=(agents, *s)), dtype) for s in ((8, 4100), (601,), ())]
+
+
+def assert_nearly_all_close(found, expected):
+    """A last bit can tip the rounding of one entry in millions, which then differs by a level."""
+    found, expected = (
+        np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+        for tree in (found, expected)
+    )
+    assert np.mean(~np.isclose(found, expected, 2e-5, 2e-5, equal_nan=True)) < 5e-5
+
+
+@pytest.mark.parametrize(
+    ("case", "dtype", "applies"),
+    [
+        *((case, "float32", False) for case in CASES),
+        ("lead", "float32", True),
+        ("lead", "bfloat16", False),
+        ("adam", "bfloat16", True),
+    ],
+)
+def test_a_step_is_the_references(case, dtype, applies, backend):
+    tx = CASES[case]()
+    x, g, results = model(tx, dtype), model(tx, dtype, 1), []
+    assert set(lead_jax.backends(on(backend, tx), x).values()) == {backend}
+    # From a state in which no array is trivial.
+    state = jax.tree.map(lambda a: abs(jnp.sin(1 + jnp.arange(a.size))).reshape(a.shape), tx.init(x).rule)
+    state = tx.init(x)._replace(rule=state, step=tx.init(x).step + 3)
+    for name in (backend, "reference"):
+        results.append(advance(on(name, tx)._settings, g, state, x, applies))
+    if dtype == "bfloat16":  # One that rounds the other way has it in its residual.
+        results = [
+            ([r.reshape(len(r), -1) + s.residual[str(i)] for i, r in enumerate(rs)], s.rule, e)
+            for rs, s, e in results
+        ]
+    assert_nearly_all_close(results[0][:2], results[1][:2])
+    for small in (1, 2):
+        assert_close(results[0][0][small], results[1][0][small], 1e-4)
+    if applies:
+        np.testing.assert_allclose(results[0][2], results[1][2], 1e-3)
+
+
+def test_a_nan_spoils_its_block_and_no_other(backend):
+    tx = CASES["qdgd"]()
+    x = model(tx)
+    x[0] = x[0].at[0, 0, 3].set(jnp.nan).at[2, 0, 1030].set(jnp.inf)
+    found, expected = (on(b, tx).update(x, tx.init(x), x)[0] for b in (backend, "reference"))
+    assert np.isnan(found[0]).sum() == 4 * 512
+    assert_nearly_all_close(found, expected)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="It needs several devices.")
+@pytest.mark.parametrize("make", [lead_jax.lead, lead_jax.lead_adam, lead_jax.dgd])
+def test_between_devices_the_cpu_kernel_is_the_references(make, x64):
+    tx, agents = make(0.1, topology.ring(6), axis_name="agents"), jax.P("agents")
+    x, results = model(tx, "float64"), []
+    for own in (on("cpu", tx), on("reference", tx)):
+
+        def step(x, own=own):
+            return own.update(jax.tree.map(jnp.sin, x), own.init(x), x)
+
+        step = jax.jit(jax.shard_map(step, mesh=mesh_of(3), in_specs=agents, out_specs=agents))
+        results.append((step(x), "lead_jax_" in step.lower(x).as_text()))
+    assert [fused for _, fused in results] == [True, False]
+    assert_close(results[0][0], results[1][0], 1e-6)
+
+
+def test_an_update_can_be_differentiated_and_mapped():
+    x = jax.random.normal(KEY, (5, 9))
+
+    def moved(backend, rate):
+        tx = on(backend, lead_jax.nids(rate, IRREGULAR))
+        return jnp.square(optax.apply_updates(x, tx.update(x, tx.init(x), x)[0])).sum()
+
+    slopes = (jax.vmap(jax.grad(moved, 1), (None, 0))(b, jnp.arange(1, 3) / 9) for b in (None, "reference"))
+    assert_close(*slopes, 1e-4)
+
+
+def test_the_reference_takes_what_a_kernel_cannot_and_says_why(monkeypatch):
+    x, own = jnp.ones((5, 3)), lead_jax.decentralized(OwnRule(), IRREGULAR, learning_rate=1, alpha=1)
+    assert lead_jax.backends(own, x) == {"": "reference, because it has no kernel for the rule's tanh in float32"}
+    if jax.default_backend() == "cpu":
+        monkeypatch.setenv("CC", "no-such-compiler")
+        for cached in ("_compiler", "_load"):
+            monkeypatch.setattr(compiler, cached, getattr(compiler, cached).__wrapped__)
+        tx = lead_jax.lead(0.25, IRREGULAR, seed=9)
+        assert "no C compiler" in lead_jax.backends(tx, x)[""]
+        assert_close(tx.update(x, tx.init(x), x)[0], -x / 4)

@@ -12,7 +12,6 @@ import jax
 SECTIONS = ("update", "tree", "sharded", "memory", "convex", "cnn", "scaling", "sweep", "sparse")
 
 
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))

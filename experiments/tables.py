@@ -1,10 +1,11 @@
-"""`lead-jax run` beside scikit-learn, on the tables that it bundles: python -m experiments.tables"""
+"""`lead-jax run` beside scikit-learn, on its bundled tables: python -m experiments.tables"""
 
 import json
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,7 @@ def compare(name: str, folder: Path) -> str:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", FutureWarning)  # scikit-learn is renaming C.
     print("| Table | Converged | Steps | From scikit-learn's | MB sent | Seconds |")
     with tempfile.TemporaryDirectory() as folder:
         for name in ("iris", "wine", "breast_cancer", "digits", "diabetes", "linnerud"):

@@ -12,6 +12,7 @@ import jax
 from jax.typing import ArrayLike, DTypeLike
 
 PyTree: TypeAlias = Any  # Arrays in nested containers, which Python's types cannot express.
+TreeDef: TypeAlias = Any  # A tree's structure. JAX gives its class no usable type.
 Rows: TypeAlias = jax.Array  # One leaf, shaped (agents on this device, coordinates).
 Hyper: TypeAlias = dict[str, jax.Array]  # This step's scalars by name, and `step`, from 0.
 Shape: TypeAlias = tuple[int, ...]
@@ -24,7 +25,7 @@ GAIN_BLOCK = 512  # The coordinates that share one gain in `Mixer.track_weighted
 
 
 class Reference(NamedTuple):
-    """What an agent and its neighbours keep alike, such as LEAD's H. Only the mixer looks inside."""
+    """What an agent and its neighbours keep alike, as LEAD's H. Only the mixer looks inside."""
 
     rows: PyTree
 

@@ -88,3 +88,17 @@ def fitted(cli, folder, features, target, *flags):
     command = ["run", "--data", table, "--algorithm", "lead", "--checkpoint-every", 0]
     assert cli(*command, "--out", folder / "out", *flags)[0] == 0
     return lead_jax.load_model(folder / "out" / "model-lead.npz")
+
+
+def train(tx, x):
+    def step(carry, _):
+        updates, state = tx.update(jax.tree.map(jnp.sin, carry[0]), carry[1], carry[0])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    return jax.lax.scan(step, (x, tx.init(x)), length=6)[0]
+
+
+def on_agents(function, mesh):
+    return jax.jit(
+        jax.shard_map(function, mesh=mesh, in_specs=jax.P("agents"), out_specs=jax.P("agents"))
+    )

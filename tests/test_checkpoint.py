@@ -129,3 +129,46 @@ def test_results_stored_in_version_1_still_open(cli, tmp_path):
     model = lead_jax.load_model(STORED / "out" / "model-lead.npz")
     assert model.predict(np.array([[-2.0, 0], [2, 0]])).tolist() == ["no", "yes"]
     assert jax.tree.map(np.shape, model.params) == {"bias": (), "weights": (2,)}
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda v: optax.chain(optax.ema(0.5), lead_jax.lead(0.1, RING, gamma=v)), "gamma"),
+        (lambda v: lead_jax.proximal(LEAD, lead_jax.prox.l1(v)), "prox"),
+        (lambda v: lead_jax.proximal(LEAD, lead_jax.prox.l1(0.1)) if v < 1 else LEAD, "prox"),
+        (lambda v: lead_jax.chain(optax.clip_by_global_norm(v), LEAD), "chain"),
+    ],
+)
+def test_other_settings_are_seen_through_wrappers_and_functions(make, name, tmp_path):
+    checkpoint.save(tmp_path, PROBLEM.state(make(0.5)))
+    assert checkpoint.restore(tmp_path, PROBLEM.state(make(0.5)))
+    with pytest.raises(ValueError, match=f"{name} is"):
+        checkpoint.restore(tmp_path, PROBLEM.state(make(1.0)))
+
+
+def test_a_sound_checkpoint_that_cannot_be_read_now_is_left_alone(two_saved, tmp_path, monkeypatch):
+    import orbax.checkpoint as ocp
+
+    def fail_once(*_, **__):
+        monkeypatch.undo()
+        raise ValueError("RESOURCE_EXHAUSTED: Out of memory")
+
+    before = contents(tmp_path)
+    monkeypatch.setattr(ocp.Checkpointer, "restore", fail_once)
+    with pytest.raises(ValueError, match="Out of memory"):
+        checkpoint.restore(tmp_path, PROBLEM.state(LEAD))
+    assert contents(tmp_path) == before
+
+
+def test_a_users_own_tree(tmp_path):
+    x = {"w": jnp.arange(24, dtype="bfloat16").reshape(8, 3)}
+    fresh = x, LEAD.init(x), {"key": jax.random.key(0), "epoch": 0, "best": np.float32("inf")}
+    tree = x, LEAD.update(x, fresh[1], x)[1], {**fresh[2], "key": jax.random.key(5), "epoch": 3}
+    checkpoint.save(tmp_path, tree, optimizer=LEAD)
+    restored, _ = checkpoint.restore(tmp_path, fresh, optimizer=LEAD)
+    assert_close(restored[:2], tree[:2], 0)
+    assert restored[2] == tree[2]
+    assert [path.name for path in tmp_path.iterdir()] == ["step-0000000001"]
+    with pytest.raises(ValueError, match="learning_rate is"):
+        checkpoint.restore(tmp_path, fresh, optimizer=lead_jax.lead(0.2, RING))

@@ -16,7 +16,7 @@ from lead_jax._transport.links import Links
 from lead_jax._transport.plan import plan
 from lead_jax._transport.transports import Collective, Parcel
 from lead_jax.data._graph import NAMED
-from tests.helpers import IRREGULAR, KEY, RING, Quadratic, assert_close, mesh_of
+from tests.helpers import IRREGULAR, KEY, RING, Quadratic, assert_close, mesh_of, on_agents, train
 
 AGENTS = PartitionSpec("agents")
 
@@ -33,18 +33,6 @@ def tree_for(agents, size=700):
     return {name: rng.normal(size=shape) for name, shape in shapes.items()}
 
 
-def train(tx, x):
-    def step(carry, _):
-        updates, state = tx.update(jax.tree.map(jnp.sin, carry[0]), carry[1], carry[0])
-        return (optax.apply_updates(carry[0], updates), state), None
-
-    return jax.lax.scan(step, (x, tx.init(x)), length=6)[0]
-
-
-def sharded(function, mesh):
-    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=AGENTS, out_specs=AGENTS))
-
-
 @pytest.mark.parametrize("devices", [1, 2, 4, 8])
 @pytest.mark.parametrize("name", NAMED)
 def test_every_graph_mixes_as_its_dense_matrix_does(name, devices):
@@ -54,7 +42,7 @@ def test_every_graph_mixes_as_its_dense_matrix_does(name, devices):
         links = Links(plan(graph, devices), "agents", None)
         return links.mix(Collective("agents", True).deliver([Parcel(links, rows)])[0])
 
-    assert_close(sharded(mix, mesh_of(devices))(values), values - graph.matrix() @ values)
+    assert_close(on_agents(mix, mesh_of(devices))(values), values - graph.matrix() @ values)
 
 
 def test_only_rows_that_cross_devices_travel():
@@ -101,7 +89,7 @@ def test_shard_map_agrees_with_blocks_of_agents_on_explicit_axes(case, size, x64
     mesh = jax.make_mesh((3,), ("agents",), devices=jax.devices()[:3])
     expected = jax.jit(lambda x: train(CASES[case](graph), x))(x)
     tx = CASES[case](graph, axis_name="agents")
-    found = sharded(lambda x: train(tx, x), mesh)(jax.device_put(x, NamedSharding(mesh, AGENTS)))
+    found = on_agents(lambda x: train(tx, x), mesh)(jax.device_put(x, NamedSharding(mesh, AGENTS)))
     assert_close(found[0], expected[0], 1e-9)
     assert lead_jax.bytes_sent(found[1]) == lead_jax.bytes_sent(expected[1])
 

@@ -44,7 +44,7 @@ def main() -> None:
             figures.append(figure)
             print(
                 f"\n{rows:,} rows: converged {result['converged']} in {result['steps']} steps,"
-                f" {result['bytes_sent'] / 1e6:.0f} MB sent, {figure[0]:.0f} s, {figure[1]:.2f} GiB",
+                f" {result['bytes_sent'] / 1e6:.0f} MB, {figure[0]:.0f} s, {figure[1]:.2f} GiB",
                 flush=True,
             )
     seconds, memory = np.divide(figures[1], figures[0])

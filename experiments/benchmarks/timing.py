@@ -17,7 +17,9 @@ def compare(
     first = {name: _seconds(run) for name, run in contenders.items()}
     # Several calls in a row where one is short, as in a loop that does not wait for each step.
     calls = 10 if jax.default_backend() == "gpu" else 1
-    times = np.array([[_seconds(run, calls) for run in contenders.values()] for _ in range(repeats)])
+    times = np.array(
+        [[_seconds(run, calls) for run in contenders.values()] for _ in range(repeats)]
+    )
     print(f"\n{title}\n{'':40}{'median ms':>11}{'ratio [least, most]':>26}{'first call s':>14}")
     for name, own in zip(contenders, times.T, strict=True):
         ratios = own / times[:, 0]

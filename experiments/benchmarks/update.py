@@ -1,5 +1,6 @@
 """A step as users write it, `tx.update` and then `optax.apply_updates`, beside `optax.adam`."""
 
+import math
 from typing import Any
 
 import jax
@@ -24,10 +25,12 @@ def size() -> int:
     return 2**25 if on_a_gpu() else 2**22
 
 
-def random_tree(shapes: Any, seed: int, dtype: str = "float32") -> Any:
-    flat = np.random.default_rng(seed).random(max(map(np.prod, shapes)) + AGENTS, np.float32) - 0.5
-    rows = [[flat[i : i + np.prod(s)].reshape(s) for i in range(AGENTS)] for s in shapes]
-    return [jnp.asarray(np.stack(own)).astype(dtype) for own in rows]
+def random_tree(shapes: Any, seed: int) -> Any:
+    flat = (
+        np.random.default_rng(seed).random(max(map(math.prod, shapes)) + AGENTS, np.float32) - 0.5
+    )
+    rows = [[flat[i : i + math.prod(s)].reshape(s) for i in range(AGENTS)] for s in shapes]
+    return [jnp.asarray(np.stack(own)) for own in rows]
 
 
 def update_step(tx: Any) -> Any:

@@ -38,7 +38,7 @@ def run(tasks: Sequence[Task], network: Network, name: str | None) -> list[Done]
     for (chosen, reason), own in shares.items():
         _log.debug("The %s backend runs %d leaves. %s", chosen, len(own), reason or "")
     talks = [_backend(c).run([tasks[i] for i in own], network) for (c, _), own in shares.items()]
-    done = {}
+    done: dict[int, Done] = {}
     for own, results in zip(shares.values(), carry_out(together(talks), network), strict=True):
         done |= dict(zip(own, results, strict=True))
     return [done[index] for index in range(len(tasks))]

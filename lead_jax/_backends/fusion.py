@@ -15,7 +15,7 @@ import numpy as np
 
 from lead_jax._backends import reference
 from lead_jax._backends.task import Done, Task, carry_out
-from lead_jax._stages.program import Op, Program, Slot, evaluate
+from lead_jax._stages.program import Message, Op, Program, Slot, evaluate
 from lead_jax._stages.tracing import working_dtype
 from lead_jax._transport.network import Network
 from lead_jax.base import GAIN_BLOCK
@@ -135,7 +135,7 @@ def differentiable(
 @functools.lru_cache(maxsize=256)
 def _split(program: Program, count: int) -> Split | None:
     arrays = program.inputs[:count]
-    varying, stages, outside = set(arrays), [], []
+    varying, stages, outside = set(arrays), [], list[Op]()
     for index, stage in enumerate(program.stages):
         stages.append(inside := list[Op]())
         for op in stage:
@@ -155,7 +155,7 @@ def _split(program: Program, count: int) -> Split | None:
     for output, replaced in zip(program.outputs[1:], arrays[2:], strict=True):
         if (output in references or replaced in references) and latest.get(output) != replaced:
             return None
-    users = [*(op for stage in stages for op in stage), *program.messages]
+    users: list[Op | Message] = [*(op for stage in stages for op in stage), *program.messages]
     used = dict.fromkeys([*(slot for user in users for slot in user.inputs), *program.outputs])
     uniform = tuple(slot for slot in used if slot not in varying)
     return Split(arrays, tuple(map(tuple, stages)), tuple(outside), uniform, references)

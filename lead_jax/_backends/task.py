@@ -70,7 +70,7 @@ class Backend(Protocol):
 def together(talks: Sequence[Talk[T]]) -> Talk[list[T]]:
     """Several talks in step, so that their parcels of one round travel at once."""
     results: dict[int, T] = {}
-    answers: dict[int, list[PyTree]] = dict.fromkeys(range(len(talks)))  # type: ignore[arg-type]
+    answers: dict[int, PyTree] = dict.fromkeys(range(len(talks)))
     while True:
         parcels = {}
         for index, answer in answers.items():

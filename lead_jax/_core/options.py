@@ -70,8 +70,8 @@ def proximal(optimizer: Optimizer, prox: Prox) -> Optimizer:
         raise ValueError("This optimizer has a prox already. Combine both in one function.")
     if not optimizer._settings.method.rule.takes_prox:
         raise ValueError(
-            f"With a prox, {type(optimizer._settings.method.rule).__name__} would converge to a point that"
-            " is not the optimum. Use lead, nids or extra."
+            f"With a prox, {type(optimizer._settings.method.rule).__name__} would converge to a"
+            " point that is not the optimum. Use lead, nids or extra."
         )
     return _changed(optimizer, prox=prox)
 

@@ -77,8 +77,8 @@ class Placement:
             return function(leaves, rows, whole)
         agents = PartitionSpec(self.axis_name if self.maps_agents else None)
         if self.maps_agents:
-            specs = {"in_specs": (agents, agents, PartitionSpec()), "out_specs": agents}
-            function = jax.shard_map(function, axis_names=set(self._agent_axes), **specs)
+            given, axes = (agents, agents, PartitionSpec()), set(self._agent_axes)
+            function = jax.shard_map(function, in_specs=given, out_specs=agents, axis_names=axes)
         with jax.sharding.use_abstract_mesh(self.mesh):
             if not (explicit := self.mesh.explicit_axes):
                 return function(leaves, rows, whole)
@@ -108,7 +108,9 @@ def find(leaves: Sequence[jax.Array], agents: int, axis_name: Hashable | None) -
     """Automatic axes hide an array's sharding. The agents then lie along the axis called `agents`,
     or else along the first whose size divides their number."""
     devices, shardings = devices_on(axis_name, agents), [jax.typeof(x).sharding for x in leaves]
-    meshes = (s.mesh for s in shardings if isinstance(s, NamedSharding) and not s.mesh.empty)
+    meshes = (
+        s.mesh.abstract_mesh for s in shardings if isinstance(s, NamedSharding) and not s.mesh.empty
+    )
     mesh = next(meshes, jax.sharding.get_abstract_mesh())
     kinds = dict(zip(mesh.axis_names, mesh.axis_types, strict=True))
     free = [name for name in kinds if kinds[name] != AxisType.Manual and mesh.shape[name] > 1]

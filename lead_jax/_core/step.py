@@ -1,14 +1,15 @@
-"""One device's share of a step: its leaves become tasks, a backend runs them, and bytes are counted."""
+"""One device's share of a step: leaves become tasks, a backend runs them, bytes are counted."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from lead_jax import _backends
 from lead_jax._backends.task import Task
@@ -21,7 +22,7 @@ from lead_jax._stages.tracing import Call, Inputs, Outputs, working_dtype
 from lead_jax._transport import links, transports
 from lead_jax._transport.network import Network
 from lead_jax._utils import hashing
-from lead_jax.base import Compressor, Hyper, LinkCompressor, PyTree, Reference
+from lead_jax.base import Compressor, LinkCompressor, PyTree, Reference
 
 _DITHER, _FAULTS = 0, 1
 _LAG_OF_A_GRAPH = 4 / 3
@@ -73,7 +74,7 @@ class Step:
     place: Placement
     network: Network
     codecs: Sequence[Compressor]
-    hypers: Sequence[Hyper]
+    hypers: Sequence[Mapping[str, ArrayLike]]
     applies: bool = False
     like_x: Sequence[bool] = ()  # See `Call`.
 
@@ -130,7 +131,7 @@ class Step:
                 residual,
                 self._state(leaf, codec, tiling),
                 {name: jnp.asarray(value).astype(real) for name, value in hyper.items()},
-                links.column(weight.astype(real), x),
+                weight.astype(real).reshape(len(x), *[1] * (x.ndim - 1)),
                 jnp.asarray(lags[index], real) if lags[index] != 1 else None,
             )
             like_x = residual is not None and any(self.like_x[index : index + 1])
@@ -193,8 +194,8 @@ class Step:
         def join(node: Reference | jax.Array) -> Reference | jax.Array:
             if not isinstance(node, Reference) and jnp.shape(node)[:1] != leaf.x.shape[:1]:
                 raise ValueError(
-                    f"A rule's state holds an array of shape {jnp.shape(node)}, with no row for each"
-                    " agent. For a scalar, use jnp.zeros((len(x), 1))."
+                    f"A rule's state holds an array of shape {jnp.shape(node)}, with no row for"
+                    " each agent. For a scalar, use jnp.zeros((len(x), 1))."
                 )
             of_links = isinstance(node, Reference) and isinstance(task.codec, LinkCompressor)
             return node if of_links or not tiling.tiles else jax.tree.map(tiling.join, node)
@@ -205,7 +206,9 @@ class Step:
             if jax.tree.leaves(new) != jax.tree.leaves(old):
                 raise trees.misfit()
             pairs = zip(jax.tree.leaves(kept), jax.tree.leaves(leaf[2:]), strict=True)
-            kept = jax.tree.structure(kept).unflatten(a.reshape(b.shape) for a, b in pairs)
+            kept = jax.tree.unflatten(
+                jax.tree.structure(kept), (a.reshape(b.shape) for a, b in pairs)
+            )
         return Outputs(jax.tree.map(tiling.join, outputs.result), *kept)
 
     def _whole_program(

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from lead_jax._stages.tracing import working_dtype
-from lead_jax.base import PyTree
-
-Tree = jax.tree_util.PyTreeDef
+from lead_jax.base import PyTree, TreeDef
 
 
 def leaf_name(path: jax.tree_util.KeyPath) -> str:
@@ -68,16 +66,18 @@ def widened(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(working_dtype(leaf)), tree)
 
 
-def by_leaf(state: PyTree, model: Tree) -> list[PyTree]:
+def by_leaf(state: PyTree, model: TreeDef) -> list[PyTree]:
     """From a state whose fields are like the model, to a state for each of its leaves."""
     fields, outer = jax.tree.flatten(state, lambda node: jax.tree.structure(node) == model)
     if any(jax.tree.structure(field) != model for field in fields):
         raise misfit()
     columns = [jax.tree.leaves(field) for field in fields]
-    return [outer.unflatten([c[leaf] for c in columns]) for leaf in range(model.num_leaves)]
+    return [
+        jax.tree.unflatten(outer, [c[leaf] for c in columns]) for leaf in range(model.num_leaves)
+    ]
 
 
-def by_field(states: Sequence[PyTree], model: Tree) -> PyTree:
+def by_field(states: Sequence[PyTree], model: TreeDef) -> PyTree:
     return jax.tree.map(lambda *leaves: model.unflatten(leaves), *states)
 
 

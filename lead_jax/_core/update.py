@@ -33,8 +33,10 @@ def init(method: Method, seed: jax.Array, params: PyTree, to_replicate: bool) ->
     leaves = [Leaf(x) for x in xs or [jnp.zeros((rows, 0))]]  # An empty model has a state too.
     codecs = codecs_of(method, params) or [method.compressor]
 
-    def start(leaves: Sequence[Leaf], _: None, words: jax.Array) -> PyTree:
-        sent = jnp.zeros_like(leaves[0].x, jnp.uint32, (len(leaves[0].x), 2))  # Typed as varying.
+    def start(leaves: Sequence[Leaf], unused: None, words: jax.Array) -> PyTree:
+        sent = jnp.zeros((len(leaves[0].x), 2), jnp.uint32)
+        if place.axis_name is not None:  # Typed as varying with the agent, and with nothing else.
+            sent += 0 * jax.lax.axis_index(place.axis_name).astype(jnp.uint32)
         shared = Shared(sent[:, 0].astype(jnp.int32), sent + words[None], sent)
         network = network_of(method, place, to_replicate)
         outputs, counted, _ = Step(method, place, network, codecs, [{}] * len(leaves)).start(
@@ -51,7 +53,7 @@ def init(method: Method, seed: jax.Array, params: PyTree, to_replicate: bool) ->
     states = [output.state for output in outputs]
     rule = trees.by_field(states, tree) if xs else jax.tree.map(lambda _: params, states[0])
     residual = {str(i): o.residual for i, o in enumerate(outputs) if o.residual is not None}
-    return OptState(*shared, (), residual, rule)
+    return OptState(shared.step, shared.key, shared.sent, (), residual, rule)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "spared", "applies", "like_x"))
@@ -81,8 +83,10 @@ def update(
     outputs, (sent, error) = place.run(advance, leaves, Shared(*state[:3]), hyper)
     results, residuals, states = map(list, zip(*outputs, strict=True))
     if method.prox is not None:  # Before any rounding, which would swallow a small penalty.
-        moved = jax.vmap(method.prox, (0, None))(tree.unflatten(results), hyper["learning_rate"])
-        moved = jax.tree.leaves(optax.tree.cast_like(moved, tree.unflatten(results)))
+        moved = jax.vmap(method.prox, (0, None))(
+            jax.tree.unflatten(tree, results), hyper["learning_rate"]
+        )
+        moved = jax.tree.leaves(optax.tree.cast_like(moved, jax.tree.unflatten(tree, results)))
         rounded = (_rounded(*each, applies) for each in zip(given, moved, like_x, strict=True))
         results, residuals = map(list, zip(*rounded, strict=True))
     state = state._replace(
@@ -91,7 +95,7 @@ def update(
         residual={name: residuals[int(name)] for name in state.residual},
         rule=trees.by_field(states, tree),
     )
-    return tree.unflatten(results), state, error if applies else None
+    return jax.tree.unflatten(tree, results), state, error if applies else None
 
 
 def backends(method: Method, hyper: Hyper, state: OptState, params: PyTree) -> list[str]:
@@ -130,7 +134,7 @@ def map_references(
     def changed(node: PyTree) -> PyTree:
         if not isinstance(node, Reference):
             return node
-        return Reference(tree.unflatten(map(change, jax.tree.leaves(node.rows), codecs)))
+        return Reference(jax.tree.unflatten(tree, map(change, jax.tree.leaves(node.rows), codecs)))
 
     is_reference = functools.partial(_is, Reference)
     return state._replace(rule=jax.tree.map(changed, state.rule, is_leaf=is_reference))

@@ -14,7 +14,7 @@ from lead_jax.base import PyTree
 
 
 class AccumulateState(NamedTuple):
-    count: jax.Array  # For each agent, the gradients in `total`.
+    gathered: jax.Array  # For each agent, the gradients in `total`.
     total: PyTree
     inner: PyTree
 
@@ -44,15 +44,15 @@ def accumulate(
         def emit() -> tuple[PyTree, AccumulateState]:
             mean = optax.tree.cast_like(optax.tree.scale(1 / every, total), updates)
             result, new = inner.update(mean, state.inner, params, **extra)
-            emptied = AccumulateState(0 * state.count, optax.tree.zeros_like(total), new)
+            emptied = AccumulateState(0 * state.gathered, optax.tree.zeros_like(total), new)
             return optax.tree.cast_like(result, updates), emptied
 
         def wait() -> tuple[PyTree, AccumulateState]:
             return optax.tree.zeros_like(updates), AccumulateState(
-                state.count + 1, total, state.inner
+                state.gathered + 1, total, state.inner
             )
 
-        return jax.lax.cond(state.count.max() + 1 == every, emit, wait)
+        return jax.lax.cond(state.gathered.max() + 1 == every, emit, wait)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 

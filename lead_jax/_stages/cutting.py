@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterable
+from typing import cast
 
 import jax
 import numpy as np
@@ -10,8 +11,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from lead_jax._stages.program import Message, Op, Program, Slot
 from lead_jax._stages.recorder import Recorder, message_p
-
-Tree = jax.tree_util.PyTreeDef
+from lead_jax.base import TreeDef
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _RELABELLINGS = {"broadcast_in_dim", "copy", "pvary", "stop_gradient"}
@@ -78,7 +78,7 @@ class _Cutter:
 
     def read(self, scope: dict[Var, Slot], atoms: Iterable[Var | Literal]) -> tuple[Slot, ...]:
         return tuple(
-            self.constant(np.asarray(a.val, a.aval.dtype)) if isinstance(a, Literal) else scope[a]
+            self.constant(np.asarray(a.val, _type(a).dtype)) if isinstance(a, Literal) else scope[a]
             for a in atoms
         )
 
@@ -102,7 +102,7 @@ class _Cutter:
         self,
         inputs: tuple[Slot, ...],
         outputs: tuple[Slot, ...],
-        tree: Tree,
+        tree: TreeDef,
         mixer: Recorder,
         pointwise: bool,
     ) -> Program:
@@ -117,7 +117,7 @@ class _Cutter:
         )
 
 
-def cut(traced: ClosedJaxpr, tree: Tree, mixer: Recorder) -> Program:
+def cut(traced: ClosedJaxpr, tree: TreeDef, mixer: Recorder) -> Program:
     """A program for the traced shapes alone, whose stages are pieces of the jaxpr."""
     cutter, jaxpr = _Cutter(), traced.jaxpr
     inputs = cutter.name({}, jaxpr.invars)
@@ -140,7 +140,7 @@ def cut(traced: ClosedJaxpr, tree: Tree, mixer: Recorder) -> Program:
     return cutter.program(inputs, cutter.read(scope, jaxpr.outvars), tree, mixer, False)
 
 
-def cut_pointwise(traced: ClosedJaxpr, tree: Tree, mixer: Recorder, full: tuple) -> Program:
+def cut_pointwise(traced: ClosedJaxpr, tree: TreeDef, mixer: Recorder, full: tuple) -> Program:
     """A program for any shape, from a trace on arrays of the shape `full`, of unknown width."""
     cutter, shapes = _Cutter(), {(), (1, 1), (full[0], 1), full}
 
@@ -153,7 +153,7 @@ def cut_pointwise(traced: ClosedJaxpr, tree: Tree, mixer: Recorder, full: tuple)
             if not {getattr(var.aval, "shape", None) for var in (*given, *eqn.outvars)} <= shapes:
                 raise NotPointwise
             if eqn.primitive is message_p:
-                if eqn.outvars[0].aval.shape != full:
+                if _type(eqn.outvars[0]).shape != full:
                     raise NotPointwise
                 cutter.message(scope, eqn)
             elif name in _CALLS:
@@ -165,15 +165,21 @@ def cut_pointwise(traced: ClosedJaxpr, tree: Tree, mixer: Recorder, full: tuple)
                 params = {key: eqn.params[key] for key in _WITH_PARAMS.get(name, ())}
                 apply = functools.partial(_call, _RENAMED.get(name, name), params)
                 slots = cutter.read(scope, given), cutter.name(scope, eqn.outvars)
-                cutter.stages[-1].append(Op(name, apply, *slots, params, eqn.outvars[0].aval.dtype))
+                cutter.stages[-1].append(
+                    Op(name, apply, *slots, params, _type(eqn.outvars[0]).dtype)
+                )
             else:
                 raise NotPointwise
         return cutter.read(scope, traced.jaxpr.outvars)
 
-    if any(var.aval.shape != full for var in traced.jaxpr.outvars):
+    if any(_type(var).shape != full for var in traced.jaxpr.outvars):
         raise NotPointwise
     inputs = cutter.name({}, traced.jaxpr.invars)
     return cutter.program(inputs, inline(traced, inputs), tree, mixer, True)
+
+
+def _type(atom: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)
 
 
 def _call(name: str, params: dict[str, object], *operands: jax.Array) -> list[jax.Array]:

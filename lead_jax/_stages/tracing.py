@@ -82,10 +82,10 @@ def stored(new: Rows, x: Rows, applies: bool, like_x: bool) -> tuple[Rows, Rows]
 def _pointwise(
     call: Call, tree: jax.tree_util.PyTreeDef, dtypes: tuple[jnp.dtype, ...], rows: int
 ) -> Program | None:
-    full = (rows, *jax.export.symbolic_shape("columns"))
+    full: tuple = (rows, *jax.export.symbolic_shape("columns"))
     inputs: Inputs = tree.unflatten([jax.ShapeDtypeStruct(full, dtype) for dtype in dtypes])
     scalars = jax.tree.map(lambda a: a.update(shape=()), (inputs.hyper, inputs.lag))
-    weight = jax.ShapeDtypeStruct((rows, 1), inputs.weight.dtype)
+    weight: PyTree = jax.ShapeDtypeStruct((rows, 1), inputs.weight.dtype)
     inputs = inputs._replace(hyper=scalars[0], lag=scalars[1], weight=weight)
     try:
         program = cutting.cut_pointwise(*_trace(call, inputs, full), full)

@@ -14,7 +14,7 @@ from lead_jax.base import Compressor, PyTree
 
 def of_optimizer(optimizer: optax.GradientTransformation, params: PyTree) -> dict[str, object]:
     """The settings of each of this library's optimizers. Schedules cannot be compared."""
-    described = {}
+    described: dict[str, object] = {}
     for index, found in enumerate(found_in(optimizer, params)):
         suffix = f" in optimizer {index + 1}" if index else ""
         described |= {name + suffix: value for name, value in _settings(found).items()}
@@ -68,7 +68,7 @@ def _fields(value: object) -> list[str]:
 
 def _probe(leaf: jax.ShapeDtypeStruct) -> np.ndarray:
     """Values of both signs and of all sizes, in as many axes as the leaf has."""
-    values = np.float32([[1], [-1]]) * np.float32(4) ** np.arange(-8, 8, dtype=np.float32)
+    values = np.array([[1], [-1]], np.float32) * np.float32(4) ** np.arange(-8, 8, dtype=np.float32)
     return values.reshape(*[1] * (leaf.ndim - 1), -1) if leaf.ndim else np.float32(3)  # type: ignore[return-value]
 
 

@@ -67,7 +67,7 @@ class OwnTree:
             return np.asarray(arrays[name]) if hasattr(leaf, "dtype") else arrays[name].item()
 
         leaves, structure = jax.tree.flatten(self.tree)
-        return structure.unflatten(map(like, leaves, _named(self.tree)))
+        return jax.tree.unflatten(structure, map(like, leaves, _named(self.tree)))
 
 
 class WholeState(OwnTree):

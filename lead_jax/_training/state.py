@@ -206,7 +206,7 @@ def place(setup: Setup, shares: Shares) -> Data:
 
     def placed(*parts: np.ndarray) -> jax.Array:
         own, shape = dict(zip(blocks, parts, strict=True)), (setup.agents, *parts[0].shape[1:])
-        return jax.make_array_from_callback(shape, sharding, lambda at: own[at[0].start or 0])
+        return jax.make_array_from_callback(shape, sharding, lambda at: own[_first(at)])
 
     sharding = NamedSharding(setup.mesh, PartitionSpec(setup.axis_name))
     return jax.tree.map(placed, *blocks.values())
@@ -311,6 +311,10 @@ def _as_shares(data: PyTree) -> Shares:
         return jax.tree.map(lambda array: array[agent], arrays)
 
     return Shares([leading_size(load(0), "examples")] * agents, load)
+
+
+def _first(index: tuple[slice, ...] | None) -> int:
+    return (index[0].start or 0) if index else 0
 
 
 def _stack_padded(arrays: PyTree, size: int) -> np.ndarray:

@@ -7,22 +7,23 @@ from collections.abc import Callable, Hashable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from lead_jax._transport.plan import Plan, Table, Terms
 from lead_jax._utils import hashing
 
-Alive = Callable[[jax.Array, jax.Array], jax.Array]
+Alive = Callable[[Table, Table], jax.Array]
 
 _UNROLL_SLOTS_UP_TO = 16
 
 
-def fault_schedule(words: jax.Array, absent: jax.Array, link_failure: jax.Array) -> Alive:
+def fault_schedule(words: jax.Array, absent: ArrayLike, link_failure: ArrayLike) -> Alive:
     """Whether two agents can talk in this step. Both ends compute the same answer."""
 
-    def draw(first: jax.Array, second: jax.Array) -> jax.Array:
+    def draw(first: Table, second: Table) -> jax.Array:
         return (hashing.derive(words, first, second)[..., 0] >> 8).astype(jnp.float32) * 2.0**-24
 
-    def alive(i: jax.Array, j: jax.Array) -> jax.Array:
+    def alive(i: Table, j: Table) -> jax.Array:
         present = (draw(i, i) >= absent) & (draw(j, j) >= absent)
         return present & (draw(jnp.minimum(i, j), jnp.maximum(i, j)) >= link_failure)
 
@@ -41,7 +42,7 @@ class Links:
         if alive is not None:
             self.row_alive = alive(self.held // plan.rows_per_agent, self.mine(plan.row_peer))
 
-    def mine(self, table: np.ndarray) -> Table:
+    def mine(self, table: Table) -> Table:
         table = table.astype(np.int32) if table.dtype.kind == "i" else table
         if self.axis_name is None or (table == table[:1]).all():
             return table[0]
@@ -64,7 +65,7 @@ class Links:
             factor = column(jnp.asarray(weight, values.dtype), values)
             if gains is not None:
                 factor = factor * jnp.minimum(take(gains, row), take(gains, source))
-            return factor * (take(values, row) - take(values, source))
+            return (take(values, row) - take(values, source)) * factor
 
         slots, mixed = (self.slots.source, self.slots.weight), jnp.zeros_like(values[own])
         if len(slots[0]) > _UNROLL_SLOTS_UP_TO:

@@ -66,7 +66,8 @@ class Collective:
     is_local = False
 
     def deliver(self, parcels: Sequence[Parcel]) -> list[PyTree]:
-        routes, delivered = collections.defaultdict(dict), {}
+        routes: dict[Links | None, dict[int, PyTree]] = collections.defaultdict(dict)
+        delivered: dict[int, PyTree] = {}
         for index, (links, arrays) in enumerate(parcels):
             routes[links][index] = arrays
         for links, arrays in routes.items():

@@ -2,18 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import jax
 
-from lead_jax.base import Compressor, PyTree
+from lead_jax.base import Compressor, PyTree, TreeDef
 
 
 def per_leaf(choice: PyTree | Callable[[PyTree], PyTree]) -> Compressor:
     """A compressor for each leaf, chosen as optax's masks are.
 
         per_leaf({"embedding": quantize(4), "layers": quantize(2)})
-        per_leaf(lambda model: jax.tree.map(lambda x: low_rank(4) if x.ndim > 1 else identity(), model))
+        per_leaf(lambda m: jax.tree.map(lambda x: top_k(0.1) if x.ndim > 1 else identity(), m))
 
     Args:
         choice: A tree of compressors, like the parameters or a prefix of them. Or a function that
@@ -37,7 +37,7 @@ class PerLeaf(Compressor):
         )  # type: ignore[arg-type]
         compressors, tree = jax.tree.flatten(choice)
         try:
-            parts = tree.flatten_up_to(model)
+            parts = cast(TreeDef, tree).flatten_up_to(model)
         except ValueError as error:
             raise ValueError(
                 f"per_leaf's tree is no prefix of the parameters' ({error}). Name every part."

@@ -164,3 +164,22 @@ def test_the_adam_variant_finds_the_optimum(x64):
 def test_a_biased_compressor_draws_a_warning():
     with pytest.warns(UserWarning, match="biased"):
         lead_jax.lead(0.1, RING, compression.top_k(0.1))
+
+
+@pytest.mark.parametrize("amsgrad", [True, False])
+def test_the_adam_variant_matches_its_equations_in_numpy(amsgrad, x64):
+    problem, links = Quadratic(8), RING.matrix() * (1 - np.eye(8))
+    tx = lead_jax.lead_adam(0.05, RING, b2=0.5, weight_decay=0.3, amsgrad=amsgrad)
+    x = h = problem.start
+    d = mean = square = peak = 0
+    for step, ours in enumerate(problem.trajectory(tx, 12)[0], 1):
+        assert_close(ours, x, 1e-6)
+        g = problem.gradient(x)
+        mean, square = 0.9 * mean + 0.1 * g, (square + (g + d) ** 2) / 2
+        peak = np.maximum(peak, square) if amsgrad else square
+        scale = np.sqrt(peak / (1 - 0.5**step)) + 1e-8
+        y = x - 0.05 * ((mean / (1 - 0.9**step) + d) / scale + 0.3 * x)
+        q = numpy_quantize(y - h, dither(step - 1, 0, x.shape))
+        gaps, rms = (h + q)[:, None] - (h + q)[None], np.sqrt(np.mean(scale**2, axis=1))
+        d = d + 0.1 / (2 * 0.05) * np.einsum("ij,ijk->ik", links * np.minimum.outer(rms, rms), gaps)
+        x, h = y - np.einsum("ij,ijk->ik", links, gaps) / 2, h + q / 2

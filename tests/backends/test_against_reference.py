@@ -42,7 +42,9 @@ def backend(request, monkeypatch):
         def stateful(refs):
             jax.lax.fori_loop(0, count, lambda b, _: body(b, refs[0], *refs[1], refs[2]), None)
 
-        results = pl.run_state(stateful)((in_place, read, jnp.full(fresh.shape, jnp.nan, fresh.dtype)))
+        results = pl.run_state(stateful)(
+            (in_place, read, jnp.full(fresh.shape, jnp.nan, fresh.dtype))
+        )
         return results[0], results[2]
 
     launch = importlib.import_module("lead_jax._backends.gpu.launch")
@@ -88,7 +90,9 @@ def test_a_step_is_the_references(case, dtype, applies, backend):
     x, g, results = model(tx, dtype), model(tx, dtype, 1), []
     assert set(lead_jax.backends(on(backend, tx), x).values()) == {backend}
     # From a state in which no array is trivial.
-    state = jax.tree.map(lambda a: abs(jnp.sin(1 + jnp.arange(a.size))).reshape(a.shape), tx.init(x).rule)
+    state = jax.tree.map(
+        lambda a: abs(jnp.sin(1 + jnp.arange(a.size))).reshape(a.shape), tx.init(x).rule
+    )
     state = tx.init(x)._replace(rule=state, step=tx.init(x).step + 3)
     for name in (backend, "reference"):
         results.append(advance(on(name, tx)._settings, g, state, x, applies))
@@ -136,13 +140,21 @@ def test_an_update_can_be_differentiated_and_mapped():
         tx = on(backend, lead_jax.nids(rate, IRREGULAR))
         return jnp.square(optax.apply_updates(x, tx.update(x, tx.init(x), x)[0])).sum()
 
-    slopes = (jax.vmap(jax.grad(moved, 1), (None, 0))(b, jnp.arange(1, 3) / 9) for b in (None, "reference"))
+    slopes = (
+        jax.vmap(jax.grad(moved, 1), (None, 0))(b, jnp.arange(1, 3) / 9)
+        for b in (None, "reference")
+    )
     assert_close(*slopes, 1e-4)
 
 
 def test_the_reference_takes_what_a_kernel_cannot_and_says_why(monkeypatch):
-    x, own = jnp.ones((5, 3)), lead_jax.decentralized(OwnRule(), IRREGULAR, learning_rate=1, alpha=1)
-    assert lead_jax.backends(own, x) == {"": "reference, because it has no kernel for the rule's tanh in float32"}
+    x, own = (
+        jnp.ones((5, 3)),
+        lead_jax.decentralized(OwnRule(), IRREGULAR, learning_rate=1, alpha=1),
+    )
+    assert lead_jax.backends(own, x) == {
+        "": "reference, because it has no kernel for the rule's tanh in float32"
+    }
     if jax.default_backend() == "cpu":
         monkeypatch.setenv("CC", "no-such-compiler")
         for cached in ("_compiler", "_load"):

@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import lead_jax
-from tests.helpers import KEY, RING, Quadratic, assert_close
+from tests.helpers import KEY, RING, Quadratic, assert_close, mesh_of
 
 
 def least_squares(x, batch):
@@ -138,3 +138,22 @@ class TestSweep:
     def test_bad_grids_fail_first(self, grid, message):
         with pytest.raises((ValueError, MemoryError), match=message):
             self.sweep(grid)
+
+
+@pytest.mark.parametrize("devices", [0, 2])
+def test_batches_can_come_from_an_iterator(devices):
+    problem = Quadratic(8)
+    batches = [(problem.a[:, None], problem.b[:, None] + k) for k in range(4)]
+    state = problem.state(lead_jax.dgd(0.1, RING), mesh=mesh_of(devices) if devices else None)
+    state, history = lead_jax.run(state, KEY, 9, every=3, batches=iter(batches))
+    x = 0 * problem.a
+    for k in range(4):
+        x = RING.matrix() @ x - 0.1 * problem.a * (x - problem.b - k)
+    assert_close(state.params, x, 1e-5)
+    assert (history.status, history["step"].tolist()) == ("stopped", [0, 3, 4])
+
+
+def test_the_key_decides_the_batches():
+    state = Quadratic(8).state(lead_jax.dgd(0.1, RING), batch_size=1)
+    first, second = (lead_jax.lead_step(state, jax.random.key(k))[0].params for k in (0, 1))
+    assert np.abs(first - second).max() > 0.1

@@ -34,9 +34,8 @@ def connect(args: argparse.Namespace) -> Mesh | None:
     cluster = (args.coordinator, args.processes, args.process_index)
     if cluster != (None, None, None) or distributed.LAUNCH_VARIABLE in os.environ:
         _keep_stdout_for_results()
-        distributed.initialize(
-            *(None,) * 3 if args.coordinator == "auto" else cluster, args.timeout
-        )
+        address, processes, index = (None,) * 3 if args.coordinator == "auto" else cluster
+        distributed.initialize(address, processes, index, args.timeout)
     elif args.devices is None:
         return None
     hosts = [jax.local_devices(index) for index in range(jax.process_count())]

@@ -48,11 +48,10 @@ def _in_two_passes(task: Task, network: Network) -> Talk[Done]:
     blocks = jnp.zeros_like(x, real, (len(x), -(-x.shape[1] // fusion.BLOCK)))
     levels = jnp.zeros_like(x, jnp.int16 if isinstance(codec, Quantizer) else real)
     like = [levels, blocks, blocks.astype(jnp.float32)]
-    payload, scales, gains, _ = _call(task, network, "encode", like, {})
-    if isinstance(codec, Quantizer):
-        payload = jax.vmap(codec.pack)(payload, scales)
-    gains = gains if message.kind == "track_weighted" else None
-    ((levels, gains),) = yield [Parcel(network.links(message.round), (payload, gains))]
+    levels, scales, gains, _ = _call(task, network, "encode", like, {})
+    payload = jax.vmap(codec.pack)(levels, scales) if isinstance(codec, Quantizer) else levels
+    sent = payload, gains if message.kind == "track_weighted" else None
+    ((levels, gains),) = yield [Parcel(network.links(message.round), sent)]
     if isinstance(codec, Quantizer):
         levels, scales = jax.vmap(functools.partial(codec.unpack, size=x.shape[1]))(levels)
         levels = levels.astype(jnp.int16)

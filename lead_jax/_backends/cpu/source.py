@@ -39,8 +39,8 @@ _VALUE, _Q, _SCALES, _GAINS = range(4)
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    """The inputs are the sizes, the arrays, the uniform table, and then for each message its dither,
-    its reference's first row, and its links' ends and weights.
+    """The inputs are the sizes, the arrays and the uniform table. Then for each message come its
+    dither, its reference's first row, and its links' ends and weights.
 
     On one device a `whole` pass does everything. Between devices, `encode` stops at the message and
     gives its levels, scales and gains. `absorb` takes those of all held rows as further inputs.
@@ -177,7 +177,8 @@ class _Writer:
             yield f"EACH(i, n) {{ const real h = {h}, q = {q}[i];"
             yield f"{q}[i] = h + q, {h} = h + alpha * q; }}"
         else:
-            yield f"memcpy(TEMPORARY({self._keep(message.outputs[0])}, row), {q}, n * sizeof(real));"
+            kept = self._keep(message.outputs[0])
+            yield f"memcpy(TEMPORARY({kept}, row), {q}, n * sizeof(real));"
         yield "}"
         products = message.outputs[:-1] if tracks else message.outputs[1:]
         for slot, by in zip(products, (-1, _GAINS), strict=False):

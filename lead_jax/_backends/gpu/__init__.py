@@ -87,7 +87,11 @@ def _run_group(kernel: Kernel, tasks: Sequence[Task]) -> list[Done]:
 
 
 def _run_joined(
-    kernel: Kernel, arrays: list[list[jax.Array]], starts: list[int], tables: Tables, dtype: jnp.dtype
+    kernel: Kernel,
+    arrays: list[list[jax.Array]],
+    starts: list[int],
+    tables: Tables,
+    dtype: jnp.dtype,
 ) -> tuple[dict[int, list[jax.Array]], jax.Array]:
     """The outputs for each leaf's columns from its start on, and the squared error of them all."""
     sizes = {leaf: own[0].shape[1] - starts[leaf] for leaf, own in enumerate(arrays)}

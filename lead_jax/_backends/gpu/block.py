@@ -32,7 +32,7 @@ class Memory(NamedTuple):
     store: Callable[[int, int, jax.Array], None]  # (output, row, values)
     uniform: Callable[[int, int], jax.Array]  # (row, column of the table)
     word: Callable[[int, int, int], jax.Array]  # (message, row, which of the two)
-    index: jax.Array  # Each lane's column in its leaf.
+    columns: jax.Array  # Each lane's column in its leaf.
     real: jax.Array | None  # Which lanes are no padding. None means all.
     size: jax.Array | int
 
@@ -99,7 +99,9 @@ class Kernel:
                 value = value - h
             q = value = _masked(value, memory)
             if self.top and not message.exact:
-                q = self._quantized(value, functools.partial(memory.word, index, row), memory.index)
+                q = self._quantized(
+                    value, functools.partial(memory.word, index, row), memory.columns
+                )
                 errors[row] += (q - value) * (q - value)
             if tracks:
                 references[place] = h + values[message.inputs[2]] * q

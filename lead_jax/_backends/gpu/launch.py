@@ -45,7 +45,7 @@ def launch(
             store=store,
             uniform=lambda row, k: uniform[leaf, row, k],
             word=lambda message, row, k: words[leaf, message, row, k],
-            index=lane + (blocks[block, 1] if joined else block * BLOCK),
+            columns=lane + (blocks[block, 1] if joined else block * BLOCK),
             real=lane < blocks[block, 2] if joined else None,
             size=blocks[block, 2].astype(jnp.float32) if joined else BLOCK,
         )
@@ -66,7 +66,7 @@ def read_lanes(ref: jax.Ref) -> jax.Array:
     from jax.experimental.pallas import mosaic_gpu
 
     layout = mosaic_gpu.Layout.WG_STRIDED((BLOCK,), vec_size=4)
-    return mosaic_gpu.load(ref, layout=layout, optimized=False)
+    return mosaic_gpu.load(ref, layout=layout, optimized=False)  # type: ignore[arg-type]
 
 
 def over_blocks(

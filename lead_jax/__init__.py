@@ -12,6 +12,7 @@ from lead_jax._core.optimizer import backends, bytes_sent, decentralized
 from lead_jax._core.options import chain, local_steps, proximal, unreliable
 from lead_jax._core.variance_reduction import svrg
 from lead_jax._core.wrappers import accumulate, apply_if_finite
+from lead_jax._sites.site import Site
 from lead_jax._training.grid import Sweep, sweep
 from lead_jax._training.loop import History, run
 from lead_jax._training.state import State, init_state
@@ -34,6 +35,7 @@ __all__ = [
     "Info",
     "Mixer",
     "Rule",
+    "Site",
     "State",
     "Sweep",
     "accumulate",

@@ -1,4 +1,5 @@
 import csv
+import time
 
 import jax
 import jax.numpy as jnp
@@ -102,3 +103,17 @@ def on_agents(function, mesh):
     return jax.jit(
         jax.shard_map(function, mesh=mesh, in_specs=jax.P("agents"), out_specs=jax.P("agents"))
     )
+
+
+def finish(process):
+    """Returns only when the process's children have closed its pipes too."""
+    out, log = process.communicate(timeout=240)
+    return process.returncode, out, log
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert process.poll() is None, finish(process)
+        assert time.monotonic() < deadline
+        time.sleep(0.002)

@@ -128,7 +128,7 @@ def test_misuse_is_explained(call, message):
 def test_importing_is_light():
     check = (
         "import sys, lead_jax, jax._src.xla_bridge as bridge;"
-        "print({'matplotlib', 'pandas', 'flax', 'orbax', 'tqdm', 'networkx'} & set(sys.modules),"
-        "bridge.backends_are_initialized())"
+        "print({'matplotlib', 'pandas', 'flax', 'orbax', 'tqdm', 'networkx', 'grpc'}"
+        "& set(sys.modules), bridge.backends_are_initialized())"
     )
     assert subprocess.check_output([sys.executable, "-c", check], text=True) == "set() False\n"

@@ -37,11 +37,17 @@ def run(tasks: Sequence[Task], network: Network, name: str | None) -> list[Done]
         shares[choose(task, network, name)].append(index)
     for (chosen, reason), own in shares.items():
         _log.debug("The %s backend runs %d leaves. %s", chosen, len(own), reason or "")
-    talks = [_backend(c).run([tasks[i] for i in own], network) for (c, _), own in shares.items()]
+    talks = [
+        _runner(*choice).run([tasks[i] for i in own], network) for choice, own in shares.items()
+    ]
     done: dict[int, Done] = {}
     for own, results in zip(shares.values(), carry_out(together(talks), network), strict=True):
         done |= dict(zip(own, results, strict=True))
     return [done[index] for index in range(len(tasks))]
+
+
+def _runner(name: str, reason: str | None) -> Backend:
+    return _backend("cpu.plain" if reason and _device() == "cpu" else name)
 
 
 def _backend(name: str) -> Backend:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 
 import jax
@@ -17,6 +18,7 @@ from lead_jax._transport.transports import Parcel
 from lead_jax._utils import hashing
 from lead_jax.base import GAIN_BLOCK, LinkCompressor, PyTree
 
+Hold = Callable[[Callable[[], PyTree]], PyTree]
 Answer = Talk[Sequence[jax.Array]]
 
 
@@ -24,8 +26,9 @@ def declines(task: Task, network: Network) -> None:
     return None
 
 
-def run(tasks: Sequence[Task], network: Network) -> Talk[list[Done]]:
-    return together([_Leaf(task, network).run() for task in tasks])
+def run(tasks: Sequence[Task], network: Network, hold: Hold = operator.call) -> Talk[list[Done]]:
+    """`hold` computes each value that is used many times. A device's backend may have its own."""
+    return together([_Leaf(task, network, hold).run() for task in tasks])
 
 
 @dataclasses.dataclass
@@ -34,6 +37,7 @@ class _Leaf:
 
     task: Task
     network: Network
+    hold: Hold
     error: jax.Array = dataclasses.field(init=False)
 
     def run(self) -> Talk[Done]:
@@ -65,12 +69,12 @@ class _Leaf:
         links = self.network.links(message.round, codec)
         rows = self.network.reference_rows(message.round, codec)
         y, old = links.spread(y), h[rows]
-        blocks = None if gain is None else links.spread(_block_rms(self._full(gain)))
+        blocks = None if gain is None else links.spread(block_rms(self._full(gain)))
         if isinstance(codec, LinkCompressor):
             mix, new, blocks = yield from self._compare(message, codec, links, y, old, blocks)
         else:
             q, blocks = yield from self._transmit(message, links, y - old[: len(y)], blocks)
-            mix, new = functools.partial(links.mix, old + q), old + alpha * q
+            mix, new = functools.partial(links.mix, self.hold(lambda: old + q)), old + alpha * q
         mixed = weighted = links.gather(mix(None))
         if blocks is not None:
             gains = jnp.repeat(blocks.astype(y.dtype), GAIN_BLOCK, axis=-1)[..., : y.shape[-1]]
@@ -107,11 +111,12 @@ class _Leaf:
         keys = self._keys(message, links.row_ids)
         shaped = value.reshape(*value.shape[:-1], *shape)
         if self.network.transport.is_local:
-            q = self._each(codec.round_trip)(keys, shaped)
+            q = self.hold(lambda: self._each(codec.round_trip)(keys, shaped))
         else:
             payload = self._each(codec.encode)(keys, shaped)
             ((payload, exact),) = yield [Parcel(links, (payload, exact))]
-            q = self._each(lambda own: codec.decode(own, shape, value.dtype))(payload)
+            decode = self._each(lambda own: codec.decode(own, shape, value.dtype))
+            q = self.hold(lambda: decode(payload))
         q = q.reshape(len(q), *value.shape[1:])
         self._note_error(links, q[: len(value)] - value)
         return q, exact
@@ -149,7 +154,7 @@ class _Leaf:
 
     def _keys(self, message: Message, rows: Table) -> jax.Array:
         rows = rows.reshape(-1, *[1] * self.task.labels.ndim)
-        return hashing.as_key(self.task.words(message.number, rows))
+        return hashing.as_key(self.hold(lambda: self.task.words(message.number, rows)))
 
     def _each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """Map over the rows and the tiles."""
@@ -170,7 +175,7 @@ class _Leaf:
         self.error += squares.astype(self.error.dtype) / links.plan.rows_per_agent
 
 
-def _block_rms(value: jax.Array) -> jax.Array:
+def block_rms(value: jax.Array) -> jax.Array:
     *leading, columns = value.shape
     squares = jnp.pad(jnp.square(value), [*[(0, 0)] * len(leading), (0, -columns % GAIN_BLOCK)])
     sizes = jnp.minimum(columns - jnp.arange(0, columns, GAIN_BLOCK), GAIN_BLOCK)

@@ -58,7 +58,7 @@ class Fit:
                 review = self.solver.review(_metric(state), self._mean(state), step, blew_up)
             state, finished = self._with(state, review.metric), review.finished
             if review.restart:
-                state = _restarted(state, review.restart)
+                state = _restarted(state, review.restart, review.metric)
         return pooling.count_pooled(state, self.pool.message_bytes), finished
 
     def can_retreat(self, state: State) -> bool:
@@ -70,15 +70,11 @@ class Fit:
             return self.solver.judge(self._mean(state), metric)
 
     def _mean(self, state: State) -> Vector:
-        """Measured from one agent's model, so that weights on a bound stay exactly on it."""
         own, objective = pooling.own_rows(state.params), self.solver.objective
         if not isinstance(own, dict):  # The paper's regression has no bias.
             own = {"weights": own, "bias": np.zeros(len(own))}
         mean = self.pool.sum(flatten(own).astype(np.float64)) / objective.agents
-        for bound in (objective.penalty.low, objective.penalty.high):
-            rounding = 4 * np.finfo(own["weights"].dtype).eps * objective.agents
-            mean = np.where(np.isclose(mean, bound, rounding, 0), bound, mean)
-        return mean
+        return objective.snapped(mean, own["weights"].dtype)
 
     def _with(self, state: State, metric: Metric) -> State:
         dtype = state.params["weights"].dtype
@@ -90,10 +86,11 @@ def _metric(state: State) -> Metric:
     return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0), float), state._metric)
 
 
-def _restarted(state: State, restart: Restart) -> State:
+def _restarted(state: State, restart: Restart, metric: Metric) -> State:
     def rows(of_agent: Callable[[int], Vector]) -> PyTree:
         return pooling.by_agent(
             state, lambda agents: unflatten(np.stack(list(map(of_agent, agents))), state.params)
         )
 
-    return pooling.restarted(state, rows(lambda _: restart.model), rows(restart.duals.__getitem__))
+    duals = rows(lambda agent: metric.root.gradient_to_z(restart.excess[agent][None])[0])
+    return pooling.restarted(state, rows(lambda _: restart.model), duals)

@@ -43,14 +43,17 @@ class Metric(NamedTuple):
 
     def leave(self, moved: Params, entered: Params, params: Params, rate: PyTree) -> Params:
         x, change = flatten(params), flatten(moved) - flatten(entered)
+        return unflatten(self.moved(x, change, rate), params)
+
+    def moved(self, x: jax.Array, change: jax.Array, rate: float) -> jax.Array:
+        """The models after a change of their coordinates z, and the prox."""
         with jax.default_matmul_precision("highest"):
             if self.bounds is None:
-                return unflatten(x + self.root.to_x(change), params)
+                return x + self.root.to_x(change)
             bounds = self.bounds._replace(l1=rate * self.bounds.l1)
             if isinstance(self.root, LowRankRoot):
-                return unflatten(_diagonal_prox(self.root, bounds, x, change), params)
-            prox = functools.partial(_full_prox, self.root, bounds)
-            return unflatten(jax.vmap(prox)(x, change), params)
+                return _diagonal_prox(self.root, bounds, x, change)
+            return jax.vmap(functools.partial(_full_prox, self.root, bounds))(x, change)
 
 
 def flatten(params: Params) -> PyTree:

@@ -84,13 +84,25 @@ class Objective:
     def loss_and_gradients(self, x: Vector) -> tuple[float, Vector, dict[int, Vector]]:
         """The whole objective, the gradient of its smooth part, and each own agent's gradient."""
         losses, own = {}, {}
-        for agent, share in self.shares.items():
-            loss, slopes = self._losses(share.scores(x), share.labels)
-            losses[agent] = share.weight * loss.sum()
-            own[agent] = share.back(slopes).ravel() + self.penalty.l2 * x
+        for agent in self.shares:
+            losses[agent], own[agent] = self.own_gradient(agent, x)
         pooled = self.mean(lambda agent, _: np.append(own[agent], losses[agent]))
         penalty = self.penalty.l2 @ np.square(x) / 2 + self.penalty.l1 @ np.abs(x)
         return float(pooled[-1] + penalty), pooled[:-1], own
+
+    def own_gradient(self, agent: int, x: Vector) -> tuple[float, Vector]:
+        """One agent's loss on its rows, and the gradient of that with the L2 term."""
+        share = self.shares[agent]
+        loss, slopes = self._losses(share.scores(x), share.labels)
+        return share.weight * loss.sum(), share.back(slopes).ravel() + self.penalty.l2 * x
+
+    def snapped(self, mean: Vector, dtype: np.dtype | type = np.float64) -> Vector:
+        """A mean of models, with the weights that all have on a bound put back exactly on it."""
+        for bound in (self.penalty.low, self.penalty.high):
+            mean = np.where(
+                np.isclose(mean, bound, 4 * np.finfo(dtype).eps * self.agents, 0), bound, mean
+            )
+        return mean
 
     def curvature(self, x: Vector, damping: float = 0.0) -> "Curvature":
         chances = {}

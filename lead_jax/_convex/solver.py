@@ -18,13 +18,15 @@ class Restart(NamedTuple):
     """All agents go to one model, and each dual to the mean gradient less the agent's own."""
 
     model: Vector
-    duals: dict[int, Vector]  # In the coordinates z.
+    excess: dict[int, Vector]
 
 
 class Review(NamedTuple):
     metric: Metric
+    loss: float
     restart: Restart | None = None
     finished: bool = False  # Converged, or no longer getting nearer.
+    converged: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,8 +55,8 @@ class Solver:
         prox = None if penalty.is_smooth else bounds
         return Metric(*roots.blank(self.objective), self.decay, prox, progress)
 
-    def begin(self) -> Metric:
-        return self._formed(self.blank(), np.zeros(self.objective.size), 1.0)
+    def begin(self, x: Vector | None = None) -> Metric:
+        return self._formed(self.blank(), np.zeros(self.objective.size) if x is None else x, 1.0)
 
     def can_retreat(self, metric: Metric) -> bool:
         """With full damping P bounds the curvature, so a blow-up is not its doing."""
@@ -77,9 +79,9 @@ class Solver:
         loss, gradient, own = objective.loss_and_gradients(np.nan_to_num(x))
         if self.can_retreat(metric) and (blew_up or not loss < 1.001 * progress.best_loss):
             metric = metric._replace(progress=progress._replace(caution=progress.caution**0.5))
-            _, gradient, own = objective.loss_and_gradients(progress.best)
+            loss, gradient, own = objective.loss_and_gradients(progress.best)
             metric = self._formed(metric, progress.best, min(1, 30 * progress.damping))
-            return Review(metric, self._restart(metric, progress.best, gradient, own))
+            return Review(metric, loss, _restart(progress.best, gradient, own))
 
         standard = metric.standard
         found = distance.estimate(objective, x, gradient, metric.root, standard, self.tolerance)
@@ -97,9 +99,9 @@ class Solver:
         # Least squares has one Hessian, and under noise the mean model is no guide.
         fixed = (objective.classes is None and not self._focuses) or self.noisy
         if finished or fixed or not (slower or self._misfit(progress, x, found.step) > 1.5):
-            return Review(metric, finished=finished)
+            return Review(metric, loss, None, finished, found.converged)
         metric = self._formed(metric, x, max(progress.damping * progress.caution, _LEAST_DAMPING))
-        return Review(metric, self._restart(metric, x, gradient, own))
+        return Review(metric, loss, _restart(x, gradient, own))
 
     @property
     def _focuses(self) -> bool:
@@ -122,9 +124,6 @@ class Solver:
         progress = metric.progress._replace(anchor=x, damping=damping)
         return metric._replace(root=root, standard=standard, progress=progress)
 
-    def _restart(
-        self, metric: Metric, x: Vector, gradient: Vector, own: dict[int, Vector]
-    ) -> Restart:
-        return Restart(
-            x, {i: metric.root.gradient_to_z((gradient - g)[None])[0] for i, g in own.items()}
-        )
+
+def _restart(x: Vector, gradient: Vector, own: dict[int, Vector]) -> Restart:
+    return Restart(x, {agent: gradient - g for agent, g in own.items()})

@@ -37,6 +37,8 @@ def init(method: Method, seed: jax.Array, params: PyTree, to_replicate: bool) ->
         sent = jnp.zeros((len(leaves[0].x), 2), jnp.uint32)
         if place.axis_name is not None:  # Typed as varying with the agent, and with nothing else.
             sent += 0 * jax.lax.axis_index(place.axis_name).astype(jnp.uint32)
+        if place.mesh is not None:  # jit learns the devices only from arguments that are used.
+            sent += leaves[0].x.ravel()[:0].sum().astype(jnp.uint32)
         shared = Shared(sent[:, 0].astype(jnp.int32), sent + words[None], sent)
         network = network_of(method, place, to_replicate)
         outputs, counted, _ = Step(method, place, network, codecs, [{}] * len(leaves)).start(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from lead_jax._core.optimizer import Found, survey
+from lead_jax._core.optimizer import Found, Settings, survey
 from lead_jax.base import Compressor, PyTree
 
 
@@ -19,6 +19,17 @@ def of_optimizer(optimizer: optax.GradientTransformation, params: PyTree) -> dic
         suffix = f" in optimizer {index + 1}" if index else ""
         described |= {name + suffix: value for name, value in _settings(found).items()}
     return described
+
+
+def of_site(settings: Settings, params: PyTree) -> dict[str, object]:
+    """A site's links come from its kit, and its dither is its own."""
+    model = jax.eval_shape(lambda: params)
+    leaves = jax.tree.leaves_with_path(model)
+    described = _settings((settings, model))
+    del described["graph"], described["optimizer's seed"]
+    return described | {
+        f"params{jax.tree_util.keystr(k)}": f"{x.dtype}{list(x.shape)}" for k, x in leaves
+    }
 
 
 def found_in(optimizer: optax.GradientTransformation, params: PyTree) -> list[Found]:

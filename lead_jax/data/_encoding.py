@@ -1,7 +1,7 @@
 """How each column becomes features. The encoding is found in training, and saved in the model."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -67,7 +67,7 @@ def is_identifier(cells: Cells, kind: Kind, first: bool) -> bool:
 def describe(cells: Cells, kind: Kind, report: Callable[[str], None]) -> Feature:
     feature = Feature(name=cells.name, kind=kind)
     if kind == "category":
-        feature["categories"] = categories = _categories(cells)
+        feature["categories"] = categories = categories_of(cells)
         gaps = ", one of them for missing cells" * ("" in categories)
         report(f"has {len(categories)} categories{gaps}, each now a 0/1 feature. See --ignore.")
         return feature
@@ -79,7 +79,7 @@ def describe(cells: Cells, kind: Kind, report: Callable[[str], None]) -> Feature
         report("holds true and false, now 1 and 0. See --categorical.")
     else:
         report_signs(cells, report)
-    values = _values(cells, feature)
+    values = values_of(cells, feature)
     feature["fill"] = 0.0 if cells.choices.missing == "zero" else float(np.nanmean(values))
     if empty := int(np.isnan(values).sum()):
         how = "0" if cells.choices.missing == "zero" else f"its mean, {feature['fill']:.6g}"
@@ -129,7 +129,7 @@ def encode(
             ones = (np.ones(len(rows)), (rows, found[cells.codes[rows]]))
             blocks.append(sparse.csr_array(ones, shape=(len(cells.codes), len(position))))
             continue
-        values = _values(cells, feature)
+        values = values_of(cells, feature)
         if (gaps := np.isnan(values)).any():
             if "fill" not in feature:
                 raise cells.error(cells.missing(True), "is missing, and the model has no fill.")
@@ -142,7 +142,7 @@ def encode(
     return np.hstack([b.toarray() if sparse.issparse(b) else b for b in blocks])
 
 
-def _values(cells: Cells, feature: Feature) -> np.ndarray:
+def values_of(cells: Cells, feature: Feature) -> np.ndarray:
     """Each row's number, or NaN where it is missing."""
     values = cells.numbers
     if feature["kind"] == "date":
@@ -156,9 +156,13 @@ def _values(cells: Cells, feature: Feature) -> np.ndarray:
     return values[cells.codes]
 
 
-def _categories(cells: Cells) -> list[str]:
+def categories_of(cells: Cells) -> list[str]:
+    return distinct(_category_words(cells))
+
+
+def distinct(words: Iterable[str]) -> list[str]:
     spellings: dict[str, str] = {}
-    for word in sorted(_category_words(cells)):
+    for word in sorted(words):
         spellings.setdefault(_key(word), word)
     return sorted(spellings.values(), key=natural_order)
 

@@ -62,6 +62,10 @@ def load_features(
     return dataset.features
 
 
+def is_table(path: Path, choices: Columns) -> bool:
+    return path.is_file() and _form(path, choices) == "table"
+
+
 def existing(source: str, flag: str) -> Path:
     if not (path := Path(source).expanduser()).exists():
         raise FileNotFoundError(f"There is no file or folder {path}. Check the path after {flag}.")

@@ -20,30 +20,92 @@ class NoTarget(ValueError):
     """A file has the features, and no labels to test on."""
 
 
+@dataclasses.dataclass(frozen=True)
+class Parsed:
+    """Tables whose columns have their roles, without the rows that have no target."""
+
+    tables: list[Table]
+    marks: list[str]
+    choices: Columns
+    target: str
+    agent: str | None
+    candidates: list[str]
+
+    @property
+    def source(self) -> Path:
+        return self.tables[0].path if len(self.tables) == 1 else self.tables[0].path.parent
+
+    @functools.cached_property
+    def categorical(self) -> set[str]:
+        return set(map(self.tables[0].find, self.choices.categorical))
+
+    @functools.cached_property
+    def cells_of(self) -> Callable[[str], Cells]:
+        return _reader(self.tables, self.marks, self.choices)
+
+    def labels(self, as_text: bool = False) -> np.ndarray:
+        return _labels(self.cells_of(self.target), as_text or self.target in self.categorical)[0]
+
+    def without(self, rows: np.ndarray, why: str, notes: list[str]) -> "Parsed":
+        if not rows.any():
+            return self
+        return dataclasses.replace(
+            self, tables=_leave_out(self.tables, rows, f"{self.source}: ", why, notes)
+        )
+
+
+def parse(paths: Sequence[Path], choices: Columns, notes: list[str]) -> Parsed:
+    tables = [read_table(path, choices, notes) for path in paths]
+    target, agent, candidates = _roles(tables[0], choices, notes)
+    for table in tables[1:]:
+        _require_same_columns(tables[0], table, choices)
+    marks = [choices.decimal or table.decimal_mark([*candidates, target]) for table in tables]
+    parsed = Parsed(tables, marks, choices, target, agent, candidates)
+    unlabelled = _labels(parsed.cells_of(target), target in parsed.categorical)[1]
+    return parsed.without(unlabelled, "with no target.", notes)
+
+
+def survey(parsed: Parsed) -> tuple[dict[str, Kind | None], set[str]]:
+    """Each candidate's kind, or None if it is empty, and those that look like identifiers."""
+    table, choices, names = parsed.tables[0], parsed.choices, parsed.candidates
+    kept = parsed.categorical | set(map(table.find, choices.keep))
+    kinds, identifiers = dict[str, Kind | None](), set()
+    for name in names:
+        cells = parsed.cells_of(name)
+        kinds[name] = kind = "category" if name in parsed.categorical else _encoding.kind_of(cells)
+        droppable = name not in kept and not choices.version_1 and len(names) > 1
+        if cells.missing(among_numbers=False).all():
+            kinds[name] = None
+        elif droppable and _encoding.is_identifier(cells, kind, name == table.names[0]):
+            identifiers.add(name)
+    return kinds, identifiers
+
+
+def without_gaps(parsed: Parsed, kinds: dict[str, Kind], notes: list[str]) -> Parsed:
+    if parsed.choices.missing not in ("drop", "refuse"):
+        return parsed
+    return parsed.without(_gaps(kinds, parsed.cells_of), "with a missing feature.", notes)
+
+
 def read_tables(paths: Sequence[Path], choices: Columns) -> Dataset:
     """Several files are one table, with columns matched by name, and a site for each."""
     notes: list[str] = []
-    tables = [read_table(path, choices, notes) for path in paths]
-    first, source = tables[0], paths[0] if len(paths) == 1 else paths[0].parent
-    target, agent, candidates = _roles(first, choices, notes)
-    for table in tables[1:]:
-        _require_same_columns(first, table, choices)
-    marks = [choices.decimal or table.decimal_mark([*candidates, target]) for table in tables]
-    categorical = set(map(first.find, choices.categorical))
+    parsed = parse(paths, choices, notes)
 
     def reporter(name: str) -> Callable[[str], None]:
-        return lambda text: notes.append(f"{source}: {name!r} {text}")
+        return lambda text: notes.append(f"{parsed.source}: {name!r} {text}")
 
-    labelled = _labels(Cells(target, tables, marks, choices), target in categorical)
-    tables = _leave_out(tables, labelled[1], f"{source}: ", "with no target.", notes)
-    cells_of = _reader(tables, marks, choices)
-    kinds = _kinds(candidates, cells_of, categorical, reporter)
-    if choices.missing in ("drop", "refuse"):
-        gaps = _gaps(kinds, cells_of)
-        tables = _leave_out(tables, gaps, f"{source}: ", "with a missing feature.", notes)
-        cells_of = _reader(tables, marks, choices)
+    found, identifiers = survey(parsed)
+    kinds = {name: kind for name, kind in found.items() if kind and name not in identifiers}
+    for name in (name for name in found if name not in kinds):
+        why = "looks like an identifier or free text, and is left out. See --keep."
+        reporter(name)(why if name in identifiers else "is empty, and left out.")
+    if not kinds:
+        raise ValueError(f"{parsed.source} has no feature but empty columns and identifiers.")
+    parsed = without_gaps(parsed, kinds, notes)
+    tables, marks, target, agent = parsed.tables, parsed.marks, parsed.target, parsed.agent
+    cells_of, labels = parsed.cells_of, parsed.labels()
     features = [_encoding.describe(cells_of(n), kind, reporter(n)) for n, kind in kinds.items()]
-    labels = _labels(cells_of(target), target in categorical)[0]
     signed = labels.dtype.kind == "f" and _encoding.report_signs(cells_of(target), reporter(target))
 
     sites = None
@@ -55,7 +117,7 @@ def read_tables(paths: Sequence[Path], choices: Columns) -> Dataset:
             raise cells.error(blank, "names no agent: the value is missing. Fill it in.")
         sites = _names(cells)
     encoding = Encoding(
-        columns=list(first.names),
+        columns=list(tables[0].names),
         target=target,
         decimal=marks[0],
         na=list(choices.na),
@@ -170,29 +232,6 @@ def _leave_out(
         if part.all():
             raise NoTarget(f"{table.path} has only rows {why} Check --target and --missing.")
     return [table.rows(~part) for table, part in zip(tables, parts, strict=True)]
-
-
-def _kinds(
-    names: Sequence[str],
-    cells_of: Callable[[str], Cells],
-    categorical: set[str],
-    reporter: Callable[[str], Callable[[str], None]],
-) -> dict[str, Kind]:
-    table, choices = cells_of(names[0]).tables[0], cells_of(names[0]).choices
-    kept, kinds = categorical | set(map(table.find, choices.keep)), dict[str, Kind]()
-    for name in names:
-        cells = cells_of(name)
-        kind = "category" if name in categorical else _encoding.kind_of(cells)
-        droppable = name not in kept and not choices.version_1 and len(names) > 1
-        if cells.missing(among_numbers=False).all():
-            reporter(name)("is empty, and left out.")
-        elif droppable and _encoding.is_identifier(cells, kind, name == table.names[0]):
-            reporter(name)("looks like an identifier or free text, and is left out. See --keep.")
-        else:
-            kinds[name] = kind
-    if not kinds:
-        raise ValueError(f"{table.path} has no feature but empty columns and identifiers.")
-    return kinds
 
 
 def _gaps(kinds: dict[str, Kind], cells_of: Callable[[str], Cells]) -> np.ndarray:

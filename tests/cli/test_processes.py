@@ -6,8 +6,6 @@ import os
 import random
 import signal
 import socket
-import subprocess
-import sys
 import time
 import types
 
@@ -16,39 +14,9 @@ import pytest
 
 from lead_jax import load_model
 from lead_jax._app.cli import launch
-from tests.helpers import assert_close
+from tests.helpers import assert_close, finish, wait_for
 
 LONG = ["--algorithm", "lead", "--agents", 4, "--batch-size", 4, "--learning-rate", 0.003]
-
-
-@pytest.fixture
-def start():
-    started = []
-
-    def start(*words, **options):
-        command = [sys.executable, "-m", "lead_jax", *map(str, words)]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        started.append(subprocess.Popen(command, text=True, **pipes, **options))
-        return started[-1]
-
-    yield start
-    for process in started:
-        process.kill()
-        process.communicate()
-
-
-def finish(process):
-    """Returns only when the process's children have closed its pipes too."""
-    out, log = process.communicate(timeout=240)
-    return process.returncode, out, log
-
-
-def wait_for(condition, process):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert process.poll() is None, finish(process)
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
 
 
 def saved(folder):

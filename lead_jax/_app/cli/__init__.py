@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 
 from lead_jax import distributed
-from lead_jax._app.cli import advise, launch, predict, reproduce, run, sweep
+from lead_jax._app.cli import advise, launch, network, predict, reproduce, run, site, sweep
 from lead_jax._utils import files
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         prog="lead-jax", description="Decentralized training with compressed communication."
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (run, predict, sweep, advise, reproduce, launch):
+    for module in (run, predict, site, network, sweep, advise, reproduce, launch):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
@@ -28,6 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(main=module.main)
     args = parser.parse_args(argv)
+    _keep_compiled_code()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_: print(f"warning: {text}", file=sys.stderr)  # type: ignore[assignment]
@@ -49,3 +50,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             distributed.abort(f"{error}{advice}")
         print(f"lead-jax: error: {error}", file=sys.stderr)
         return 2
+
+
+def _keep_compiled_code() -> None:
+    """Most of a short run is compilation. JAX_ENABLE_COMPILATION_CACHE=false turns this off."""
+    if jax.config.jax_compilation_cache_dir is None and (folder := files.cache_folder("compiled")):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", 2**30)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -1,6 +1,7 @@
 """The flags that several commands share."""
 
 import argparse
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -66,6 +67,20 @@ def add_reading(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add("--na", metavar="TEXT", action="append", default=[], help="one more mark of a missing cell")
     add("--part", metavar="NAME", help="a sheet, a file in a zip, an EMNIST set, or `coarse`")
     return add
+
+
+def columns(args: argparse.Namespace) -> Columns:
+    """The choices of `add_problem`."""
+    return dataclasses.replace(
+        reading(args),
+        target=args.target,
+        agent=args.agent_column,
+        ignore=tuple(args.ignore),
+        keep=tuple(args.keep),
+        categorical=tuple(args.categorical),
+        missing=args.missing,
+        all_files=args.all_files,
+    )
 
 
 def reading(args: argparse.Namespace) -> Columns:

@@ -20,19 +20,9 @@ def fit_for(args: argparse.Namespace, job: Job, method: str, own: list[int]) -> 
     if (linear := job.problem.linear) is None:
         return None
     agents, pool, decay = job.topology.agents, TreePool(), job.recipe.weight_decay
-    outputs = linear.classes if linear.classes and linear.classes > 2 else 1
-
-    def coordinates(of_weights: float, of_bias: float) -> np.ndarray:
-        return np.repeat([of_weights, of_bias], [linear.inputs * outputs, outputs])
-
-    low, high = args.box or (-np.inf, np.inf)
-    reach = np.inf if linear.has_bias else 0.0
-    penalty = Penalty(
-        coordinates(linear.l2, 0.0) + decay / linear.scale,
-        coordinates((args.l1 or 0.0) / linear.scale, 0.0),
-        coordinates(low, -reach),
-        coordinates(high, reach),
-    )
+    penalty = penalty_of(args, linear.inputs, linear.classes, linear.l2, decay, linear.scale)
+    if not linear.has_bias:
+        penalty.low[-1] = penalty.high[-1] = 0
     weight = agents / sum(linear.shares.counts)
     loaded = zip(own, map(linear.shares.load, own), strict=True)
     shares = {agent: Share(features, labels, weight) for agent, (features, labels) in loaded}
@@ -46,6 +36,28 @@ def fit_for(args: argparse.Namespace, job: Job, method: str, own: list[int]) -> 
     rate = _RATES.get(method, 1.0) / job.recipe.local_steps
     noisy = job.batch_size is not None and not args.svrg
     return Fit(Solver(objective, tolerance, decay, job.batch_size, noisy, rate, patience), pool)
+
+
+def penalty_of(
+    args: argparse.Namespace,
+    inputs: int,
+    classes: int | None,
+    l2: float,
+    decay: float,
+    scale: float = 1.0,
+) -> Penalty:
+    outputs = classes if classes and classes > 2 else 1
+
+    def coordinates(of_weights: float, of_bias: float) -> np.ndarray:
+        return np.repeat([of_weights, of_bias], [inputs * outputs, outputs])
+
+    low, high = args.box or (-np.inf, np.inf)
+    return Penalty(
+        coordinates(l2, 0.0) + decay / scale,
+        coordinates((args.l1 or 0.0) / scale, 0.0),
+        coordinates(low, -np.inf),
+        coordinates(high, np.inf),
+    )
 
 
 def verdict(
@@ -63,7 +75,7 @@ def verdict(
 def _advice(args: argparse.Namespace, job: Job, method: str, fit: Fit, steps: int) -> str:
     objective = fit.solver.objective
     if method in _INEXACT:
-        return "It stalls where the agents' data differ. Use lead."
+        return "Such a method stalls where the agents' data differ. Use lead."
     if fit.solver.noisy:
         return "Mini-batches leave noise. Try --batch-size full --learning-rate auto."
     if job.kind == "synthetic":

@@ -167,16 +167,7 @@ def _dataset(args: argparse.Namespace, version_1: bool) -> Dataset | None:
     if args.test and args.holdout:
         raise ValueError("--test and --holdout each give a test set. Use one of them.")
     choices = dataclasses.replace(
-        arguments.reading(args),
-        target=args.target,
-        agent=args.agent_column,
-        ignore=tuple(args.ignore),
-        keep=tuple(args.keep),
-        categorical=tuple(args.categorical),
-        missing=args.missing,
-        all_files=args.all_files,
-        images=args.problem in NETWORKS,
-        version_1=version_1,
+        arguments.columns(args), images=args.problem in NETWORKS, version_1=version_1
     )
     dataset = load(args.data, choices, args.test)
     for note in dataset.notes:

@@ -22,6 +22,8 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(value)
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

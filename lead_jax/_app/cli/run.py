@@ -64,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     names = list(dict.fromkeys(filter(None, map(str.strip, (args.algorithm or "").split(",")))))
-    _check_early(args, names)
+    check_early(args, names)
     mesh = placement.connect(args)
     with contextlib.ExitStack() as held:
         return _run(args, names, mesh, held)
@@ -139,13 +139,13 @@ def _run(args: argparse.Namespace, names: list[str], mesh: Any, held: contextlib
             output.write_results(args.out, results, histories)
     if jax.process_index() == 0:
         print(files.to_json(results) if args.json else output.table(results), flush=True)
-        for name, text in advice.items():
-            if text:
-                print(f"{name} {text}", file=sys.stderr if args.json else sys.stdout, flush=True)
+        for text in dict.fromkeys(filter(None, advice.values())):
+            who = ", ".join(name for name in advice if advice[name] == text)
+            print(f"{who} {text}", file=sys.stderr if args.json else sys.stdout, flush=True)
     return 0
 
 
-def _check_early(args: argparse.Namespace, names: list[str]) -> None:
+def check_early(args: argparse.Namespace, names: list[str]) -> None:
     if len(set(map(recipes.canonical, names))) < len(names):
         raise ValueError("--algorithm names one method twice. List each once.")
     if args.eval_every is not None:

@@ -46,11 +46,16 @@ class Problem:
         """The name and value of the model's score on the test set, if there is one."""
         if self.test is None or self.scores is None:
             return None
-        features, labels = self.test
-        scores = in_batches(self.scores, params, features)
-        if "classes" in self.description:
-            return "accuracy", float(np.mean(scores.argmax(axis=1) == labels))
-        return "rmse", float(np.sqrt(np.mean(np.square(scores.reshape(labels.shape) - labels))))
+        return score(self.scores, params, self.test, "classes" in self.description)
+
+
+def score(
+    scores: Scores, params: Any, test: tuple[Matrix, np.ndarray], classify: bool
+) -> tuple[str, float]:
+    found, labels = in_batches(scores, params, test[0]), test[1]
+    if classify:
+        return "accuracy", float(np.mean(found.argmax(axis=1) == labels))
+    return "rmse", float(np.sqrt(np.mean(np.square(found.reshape(labels.shape) - labels))))
 
 
 def in_batches(scores: Scores, params: Any, features: Matrix) -> np.ndarray:

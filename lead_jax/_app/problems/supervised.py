@@ -69,7 +69,7 @@ def supervised(
         constant = np.ptp(dataset.features, axis=0) == 0
         description["mean"] = dataset.features.mean(axis=0).tolist()
         description["scale"] = np.where(constant, 1, spread).tolist()
-    classes = _classes(dataset.labels) if classify else None
+    classes = classes_in(dataset.labels) if classify else None
     if classes is not None:
         description["classes"] = classes.tolist()
 
@@ -79,7 +79,7 @@ def supervised(
         inputs = as_inputs(features, description, dtype)
         if dataset.is_images and not custom and model not in NETWORKS:
             inputs = inputs.reshape(len(inputs), -1)  # A CPU copies and converts long rows faster.
-        return inputs, _targets(labels, classes, dtype)
+        return inputs, targets(labels, classes, dtype)
 
     examples = encode(dataset.features, dataset.labels)
     shares = _divide(examples, dataset, agents, how, seed, classify)
@@ -154,7 +154,7 @@ def _custom(
     return Problem(module.loss, params, shares, getattr(module, "predict", None))
 
 
-def _classes(labels: np.ndarray) -> np.ndarray:
+def classes_in(labels: np.ndarray) -> np.ndarray:
     classes = np.unique(labels)
     if classes.dtype.kind == "f" and not np.any(classes % 1):
         classes = classes.astype(np.int64)
@@ -166,7 +166,7 @@ def _classes(labels: np.ndarray) -> np.ndarray:
     return classes
 
 
-def _targets(labels: np.ndarray, classes: np.ndarray | None, dtype: Any) -> np.ndarray:
+def targets(labels: np.ndarray, classes: np.ndarray | None, dtype: Any) -> np.ndarray:
     if classes is None:
         if labels.dtype.kind == "U":
             raise ValueError(f"The target holds text, as {labels[0]!s}. Use --problem logistic.")

@@ -1,0 +1,83 @@
+"""Four site processes on loopback, each with a part of a sorted table. One is killed on the way."""
+
+import contextlib
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+
+import numpy as np
+
+from lead_jax import topology
+from lead_jax._app.cli import output
+from lead_jax._app.saved_model import load_model
+from lead_jax._sites import authority
+
+_ROWS = {"a": 80, "b": 120, "c": 200, "d": 60}
+_MOST_SECONDS = 300
+
+
+def loopback_addresses(count: int) -> list[str]:
+    with contextlib.ExitStack() as stack:
+        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [f"127.0.0.1:{probe.getsockname()[1]}" for probe in probes]
+
+
+def main() -> int:
+    with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
+        folder = Path(name)
+        tables = _write_tables(folder)
+        addresses = dict(zip(_ROWS, loopback_addresses(len(_ROWS)), strict=True))
+        authority.create(folder / "kits", addresses, topology.ring(len(_ROWS)))
+        sites = {site: _start(folder, site) for site in _ROWS}
+        limit = threading.Timer(_MOST_SECONDS, sites["a"].kill)
+        limit.start()
+        stack.callback(limit.cancel)
+        for process in sites.values():
+            stack.enter_context(process)
+            stack.callback(process.kill)
+        print("Four sites each hold a quarter of the range of the target. This is a's log.\n")
+        for line in sites["a"].stderr or ():
+            print(f"  {line}", end="", flush=True)
+            if "Present: a, b, c, d." in line and sites["d"].poll() is None:
+                sites["d"].kill()
+                print("\nKilled d.\n", flush=True)
+
+        pooled = np.concatenate([tables[site] for site in "abc"])
+        exact = np.linalg.lstsq(pooled[:, :-1] - pooled[:, :-1].mean(axis=0), pooled[:, -1])[0]
+        rows = []
+        for site in "abc":
+            if sites[site].wait():
+                raise OSError(
+                    f"The site {site} failed. Its log is {(folder / f'{site}.log').read_text()}"
+                )
+            (result,) = json.loads((folder / site / "results.json").read_text())
+            weights = load_model(folder / site / "model-lead.npz").params["weights"]
+            gap = float(np.linalg.norm(weights - exact) / np.linalg.norm(exact))
+            shown = {name: result[name] for name in ("converged", "steps", "bytes_sent", "sites")}
+            rows.append({"site": site, **shown, "from the pooled fit": gap})
+    print(f"\n{output.table(rows)}")
+    return 0
+
+
+def _write_tables(folder: Path) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    features = rng.normal([60, 27, 130], [12, 4, 15], (sum(_ROWS.values()), 3))
+    table = np.c_[features, features @ [0.5, 2, 0.1] + rng.normal(0, 5, len(features))]
+    parts = np.split(table[table[:, -1].argsort()], np.cumsum(list(_ROWS.values()))[:-1])
+    for site, rows in zip(_ROWS, parts, strict=True):
+        np.savetxt(
+            folder / f"{site}.csv", rows, delimiter=",", header="age,bmi,bp,risk", comments=""
+        )
+    return dict(zip(_ROWS, parts, strict=True))
+
+
+def _start(folder: Path, site: str) -> subprocess.Popen[str]:
+    command = [sys.executable, "-m", "lead_jax", "site", f"kits/{site}", "--data", f"{site}.csv"]
+    command += ["--target", "risk", "--out", site, "--wait", "15"]
+    with (folder / f"{site}.log").open("w") as log:
+        errors = subprocess.PIPE if site == "a" else log
+        return subprocess.Popen(command, cwd=folder, stdout=log, stderr=errors, text=True)

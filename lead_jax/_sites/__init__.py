@@ -1,0 +1,1 @@
+"""Training between machines that share no disk, no clock and no coordinator."""

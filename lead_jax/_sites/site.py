@@ -1,0 +1,137 @@
+"""A site for a user's own loop."""
+
+import os
+import time
+from types import TracebackType
+from typing import Self
+
+from lead_jax import checkpoint
+from lead_jax._core import trees
+from lead_jax._core.optimizer import Optimizer
+from lead_jax._training import fingerprint
+from lead_jax._utils import checks
+from lead_jax.base import PyTree
+
+_SECONDS_BETWEEN_CHECKPOINTS = 300
+
+
+class Site:
+    """One agent on its own machine, which trains with the other holders of a network's kits.
+
+        with lead_jax.Site("kits/a", tx, params, checkpoints="fit") as site:
+            for batch in batches:
+                site.update(jax.grad(loss)(site.params, batch))
+
+    The sites that are present go to the optimum of the sum of their losses. They may start, die and
+    return in any order. One that has taken no step starts from a neighbour's model.
+
+    Args:
+        kit: This site's folder from `lead-jax network create`.
+        optimizer: `lead`, `lead_adam` or `nids`, perhaps with `chain`, `local_steps` or `proximal`.
+            The kit's links take the place of its topology, and a link mixes once in a round.
+        params: One model, with no agent axis. Its leaves may be sharded over this site's devices.
+        checkpoints: A folder to resume from, and to save in every five minutes and at the end.
+        wait: The seconds to wait at the start for missing members.
+        ahead: The steps that overlap with a message. After them, a step waits for the answer.
+        patience: The seconds that a step waits at most, once for each message.
+        listen: HOST:PORT to listen on, if not the kit's address.
+    """
+
+    def __init__(
+        self,
+        kit: str | os.PathLike[str],
+        optimizer: Optimizer,
+        params: PyTree,
+        *,
+        checkpoints: str | os.PathLike[str] | None = None,
+        wait: float = 60.0,
+        ahead: int = 1,
+        patience: float = 2.0,
+        listen: str | None = None,
+    ) -> None:
+        for module in ("grpc", "cryptography"):
+            checks.optional_module(module, "sites")
+        from lead_jax._sites import kits
+        from lead_jax._sites.learner import Learner
+
+        checks.number("wait", wait, 0)
+        checks.number("patience", patience, 0)
+        self._pace = checks.integer("ahead", ahead, 0), patience
+        self._kit, self._folder, self._wait, self._listen = (
+            kits.load(kit),
+            checkpoints,
+            wait,
+            listen,
+        )
+        self._learner = learner = Learner(optimizer, params, self._kit.name)
+        self._settings = fingerprint.of_site(learner.settings, params)
+        if checkpoints and (
+            found := checkpoint.restore(checkpoints, self._stored(), self._settings)
+        ):
+            learner.local, learner.steps = found[0]
+        self._saved = learner.steps, time.monotonic()
+
+    @property
+    def params(self) -> PyTree:
+        return self._learner.params
+
+    @property
+    def step(self) -> int:
+        """The steps taken, with those before a resume."""
+        return self._learner.steps
+
+    @property
+    def sites(self) -> list[str]:
+        """Those whose data the model reflects: the present ones, and those that finished."""
+        return sorted({*self._node.view.sites, *self._node.left})
+
+    @property
+    def bytes_sent(self) -> int:
+        """By this site in this run, with the headers, and without what TLS and TCP add."""
+        return self._node.bytes_sent
+
+    def __enter__(self) -> Self:
+        from lead_jax._sites.exchange import Exchange
+        from lead_jax._sites.gossip import Gossip
+        from lead_jax._sites.node import Node
+
+        self._node = node = Node(self._kit, self._settings, self._listen, self._learner.most_bytes)
+        gossip = Gossip(self._learner, "", self._learner.settings.method.local_steps)
+        self._exchange = Exchange(node, gossip, *self._pace)
+        try:
+            node.await_members(self._wait)
+            self._exchange(ahead=0)
+        except BaseException:
+            node.close()
+            raise
+        return self
+
+    def update(self, grads: PyTree) -> None:
+        """Take a step with this site's gradient, and trade whatever messages are due."""
+        self._node.require_standing()
+        trees.check_grads(grads, self._learner.shapes)
+        self._learner.step(grads)
+        self._node.steps = self.step
+        self._exchange()
+        if time.monotonic() - self._saved[1] > _SECONDS_BETWEEN_CHECKPOINTS:
+            self.save()
+
+    def save(self) -> None:
+        """Add a checkpoint. It holds no link's state, since links start afresh in each run."""
+        if self._folder and self.step != self._saved[0]:
+            checkpoint.save(self._folder, self._stored(), settings=self._settings, step=self.step)
+        self._saved = self.step, time.monotonic()
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        try:
+            if kind is None:
+                self._node.leave()
+            if kind is None or issubclass(kind, KeyboardInterrupt):
+                self.save()
+        finally:
+            self._node.close()
+
+    def _stored(self) -> PyTree:
+        return self._learner.local, self.step

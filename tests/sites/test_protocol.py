@@ -1,0 +1,167 @@
+"""The gossip and the membership without sockets, under every fault, in plain Python."""
+
+import collections
+import random
+
+import pytest
+
+from lead_jax._sites.gossip import Gossip
+from lead_jax._sites.membership import Membership
+from lead_jax._sites.roster import Member, Roster
+from lead_jax._sites.wire import Refused
+
+ETA = 0.3
+
+
+class Learner:
+    """LEAD at 2 bits on ½ a |x - b|². A complex number holds the two coordinates."""
+
+    def __init__(self, a, b, rng, x, steps):
+        self.a, self.b, self.rng, self.x, self.steps = a, b, rng, x, steps
+        self.ends, self.sent = {}, {}
+
+    def step(self):
+        self.x = self.x - ETA * (self.a * (self.x - self.b) + sum(e[0] for e in self.ends.values()))
+        self.steps += 1
+
+    def dual_gain(self):
+        return 1 / (2 * ETA)
+
+    def offer(self, link, exact):
+        q = self.x if exact else self.x - self.ends[link][1]
+        if not exact:
+            unit = max(abs(q.real), abs(q.imag)) / 2 + 1e-300
+            q = complex(*(unit * ((v / unit + self.rng.random()) // 1) for v in (q.real, q.imag)))
+        self.sent[link] = q
+        return q
+
+    def begin(self, link, theirs, adopt):
+        self.ends[link] = 0.0, self.sent.pop(link), theirs
+        self.x = theirs if adopt else self.x
+
+    def mix(self, link, theirs, weight, gain):
+        (z, own, other), q, r = self.ends[link], self.sent.pop(link), theirs
+        mixed = weight * ((own + q) - (other + r))
+        self.x, self.ends[link] = self.x - mixed / 2, (z + gain * mixed, own + q / 2, other + r / 2)
+
+    def forget(self, link):
+        self.ends.pop(link, None)
+
+
+class Connection:
+    def __init__(self, *ends):
+        self.ends, self.broken, self.heard_at = ends, False, 0
+        self.queues = {end: collections.deque() for end in ends}
+
+
+def error_after(seed, faulty_ticks=120, most_ticks=40_000):
+    rng, count = random.Random(seed), 3 + seed % 3
+    a = [rng.uniform(0.5, 3) for _ in range(count)]
+    b = [complex(rng.uniform(-5, 5), rng.uniform(-5, 5)) for _ in a]
+    speeds, delay = [rng.choice([1, 1, 0.3]) for _ in a], rng.choice([0, 0, 2, 6])
+    every, waited = rng.choice([1, 1, 3]), collections.Counter()
+    gone = {rng.randrange(count)} if seed % 2 else set()  # It dies for good.
+    present = sorted(set(range(count)) - gone)
+    optimum = sum(a[i] * b[i] for i in present) / sum(a[i] for i in present)
+
+    def started(i, x=0j, steps=0):
+        return Gossip(Learner(a[i], b[i], rng, x, steps), "", every)
+
+    sites, saved = {i: started(i) for i in range(count)}, dict.fromkeys(range(count), ())
+    edges, connections, cut = [(i, (i + 1) % count) for i in range(count)], {}, set()
+    for tick in range(most_ticks):
+        faulty = tick < faulty_ticks
+
+        def fault(chance, faulty=faulty):
+            return faulty and rng.random() < chance
+
+        cut = set(rng.sample(edges, 2)) if fault(0.02) else cut if faulty and tick % 30 else set()
+        for edge in edges:
+            link = connections.get(edge)
+            if link and (edge in cut or fault(0.01) or tick - link.heard_at > 80):
+                link.broken = True
+            if (not link or link.broken) and edge not in cut and set(edge) <= set(sites):
+                connections[edge] = link = Connection(*edge)
+                link.heard_at = tick
+                for end in edge:
+                    sites[end].open(link)
+        for i, site in list(sites.items()):
+            if rng.random() > speeds[i]:
+                continue
+            # As a real site does, it waits for a late answer, but only for so long.
+            waited[i] = (waited[i] + 1) * any(site.age(link) for link in site.ends)
+            if not 0 < waited[i] < 5:
+                site.learner.step()
+            saved[i] = (site.learner.x, site.learner.steps) if fault(0.1) else saved[i]
+            for link in list(site.ends):
+                if link.broken and rng.random() < 0.3:  # Each end notices in its own time.
+                    site.close(link)
+                    continue
+                if (message := site.offer(link)) and not fault(0.02):
+                    (other,) = set(link.ends) - {i}
+                    due = tick + rng.randint(0, delay)
+                    link.queues[other].extend([(due, message)] * (1 + fault(0.05)))
+                if fault(0.004):  # Between its offer and the answer, or between two links.
+                    break
+                queue = link.queues[i]
+                while site.age(link) is not None and queue and queue[0][0] <= tick:
+                    try:
+                        site.answer(link, queue.popleft()[1])
+                        link.heard_at = tick
+                    except Refused:
+                        link.broken = True
+                        queue.clear()
+            else:
+                if not (fault(0.004) or (i in gone and not faulty)):
+                    continue
+            for link in site.ends:
+                link.broken = True
+            sites[i] = started(i, *rng.choice([(), saved[i]]))
+            if i in gone and not faulty:
+                del sites[i]
+        error = max(abs(site.learner.x - optimum) for site in sites.values())
+        if not faulty and error < 1e-8:
+            break
+    return error
+
+
+def test_every_schedule_is_exact_once_the_faults_stop():
+    assert max(map(error_after, range(40))) < 1e-8
+
+
+@pytest.mark.slow
+def test_a_thousand_schedules():
+    assert [seed for seed in range(40, 1040) if not error_after(seed) < 1e-8] == []
+
+
+def test_a_dual_that_outlives_its_link_is_caught(monkeypatch):
+    monkeypatch.setattr(Learner, "forget", lambda self, link: None)
+    assert error_after(1, most_ticks=1000) > 1e-3
+
+
+def test_all_derive_one_tree_and_a_restarted_site_outbids_its_old_record():
+    sites = {name: Membership(name, "first") for name in "abcd"}
+
+    def relink(links):
+        for name, others in links.items():
+            sites[name].relink(list(others))
+        for name in [*links] * 4:
+            for other in links[name]:
+                sites[other].merge(dict(sites[name].records))
+
+    for _ in range(3):
+        relink({"a": "bd", "b": "ac", "c": "bd", "d": "ca"})
+    assert [site.view.parent for site in sites.values()] == [None, "a", "b", "a"]
+    before, sites["d"] = sites["a"].view.label, Membership("d", "again")
+    relink({"a": "b", "b": "ac", "c": "b"})
+    assert sites["a"].view.sites == ("a", "b", "c")
+    relink({"a": "b", "b": "ac", "c": "bd", "d": "c"})
+    assert len({site.view.label for site in sites.values()} | {before}) == 2
+    assert sites["d"].view.sites == ("a", "b", "c", "d")
+
+
+def test_a_bridge_spans_a_gap_and_no_more():
+    members = {name: Member("x:1", "1", 1) for name in "abcdef"}
+    roster = Roster(1, members, tuple(zip("abcdef", "bcdefa", strict=True)))
+    assert roster.partners("a", "abcdef") == {"b", "f"}
+    assert roster.partners("a", "adef") == {"b", "c", "d", "f"}

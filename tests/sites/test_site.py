@@ -1,0 +1,186 @@
+"""`lead_jax.Site` over real TLS on loopback, with each site in a thread."""
+
+import concurrent.futures
+import contextlib
+import dataclasses
+import json
+import logging
+import shutil
+import socket
+import time
+
+import grpc
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import lead_jax
+from lead_jax._app.cli.demo import loopback_addresses
+from lead_jax._sites import authority, kits, wire
+from lead_jax._sites.node import Node
+from lead_jax._sites.wire import Message
+from tests.helpers import RING, Quadratic, assert_close
+
+LEAD, START = lead_jax.lead(0.2, RING), {"w": np.zeros(12, "f")}
+
+
+def until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.fixture
+def log(caplog):
+    caplog.set_level(logging.INFO, "lead_jax.site")
+    return caplog
+
+
+@pytest.mark.parametrize(
+    ("tx", "steps"),
+    [
+        (lead_jax.chain(optax.ema(0.3), LEAD), 400),
+        pytest.param(lead_jax.lead_adam(0.05, RING, dual_rate=1), 2500, marks=pytest.mark.slow),
+    ],
+)
+def test_sites_reach_the_pooled_optimum_and_resume(tx, steps, network, tmp_path):
+    folder, problem = network("abC"), Quadratic(3)
+
+    def train(index, name):
+        with lead_jax.Site(
+            folder / name, tx, START, checkpoints=name == "a" and tmp_path / "fit", patience=20
+        ) as site:
+            for _ in range(steps):
+                site.update({"w": problem.a[index] * (site.params["w"] - problem.b[index])})
+        return site
+
+    with concurrent.futures.ThreadPoolExecutor(3) as threads:
+        sites = list(threads.map(train, range(3), "abC"))
+    for site in sites:
+        assert_close(site.params["w"], problem.optimum, 1e-4)
+        assert site.sites == ["C", "a", "b"]
+    again = lead_jax.Site(folder / "a", tx, START, checkpoints=tmp_path / "fit")
+    assert again.step == steps
+    assert_close(again.params, sites[0].params, 0)
+
+
+@pytest.fixture
+def pair(network, log):
+    """A real site b that has taken a step, and a way to dial it with any kit."""
+    folder = network("abc")
+    with contextlib.ExitStack() as stack:
+        site = stack.enter_context(lead_jax.Site(folder / "b", LEAD, START, wait=0, patience=0))
+        site.update(START)
+
+        def dial(kit, *pieces):
+            """Sends the pieces, and lets b train until it ends the stream."""
+            target = site._node.roster.members["b"]
+            channel = stack.enter_context(wire.channel(kit, target))
+            stream = wire.Stream("b", target.serial, True)
+            stack.callback(stream.close)
+            for piece in pieces:
+                stream.send(piece)
+            call = channel.stream_stream("/lead_jax.Site/Link")(stream.pieces(), timeout=60)
+            with concurrent.futures.ThreadPoolExecutor(1) as reader:
+                replies = reader.submit(list, call)
+                until(lambda: site.update(START) or replies.done())
+            assert np.isfinite(site.params["w"]).all()
+            return replies.result()
+
+        yield folder, site, dial
+
+
+def hello(folder, site, name="a", **changes):
+    about = {"name": name, "roster": (folder / "roster.json").read_text(), "protocol": 1}
+    return Message({"kind": "hello", **about, "settings": site._settings, **changes})
+
+
+def gossip(number, body):
+    header = {"kind": "gossip", "epoch": "", "number": number, "links": 1, "gain": 1, "steps": 0}
+    return Message(header, body)
+
+
+def test_what_breaks_the_protocol_is_refused_and_logged_and_training_goes_on(pair, log):
+    folder, site, dial = pair
+    greeting, model = hello(folder, site), np.zeros(12, "f").tobytes()
+    cases = {
+        "spoke as 'c'": [hello(folder, site, "c")],
+        "version 1 of the protocol": [hello(folder, site, protocol=2)],
+        "not signed by this network": [hello(folder, site, roster="{}")],
+        "gamma is 1.0 here, 2 there": [
+            hello(folder, site, settings=site._settings | {"optimizer's gamma": 2})
+        ],
+        "too large": [greeting, gossip(0, bytes(49))],
+        "it sent 44 bytes": [greeting, gossip(0, bytes(44))],
+        "not finite": [greeting, gossip(0, np.full(12, np.nan, "f").tobytes())],
+        "repeated message": [greeting, gossip(0, model), gossip(0, model), gossip(5, bytes(8))],
+        "malformed": [greeting, Message({"kind": "records", "records": 7})],
+    }
+    for words, pieces in cases.items():
+        dial(kits.load(folder / "a"), *pieces)
+        assert words in log.text
+    assert "PRIVATE KEY" not in log.text
+
+
+def test_only_a_valid_kit_of_this_network_gets_in(pair, network, log, cli):
+    folder, site, dial = pair
+    own, foreign = kits.load(folder / "a"), kits.load(network("abc", "others") / "a")
+    shutil.copytree(folder, elsewhere := folder.with_name("copy"))
+    authority.renew(elsewhere, "a", None, days=-1)
+    with pytest.raises(ValueError, match="expired"):
+        kits.load(elsewhere / "a")
+    expired = [(elsewhere / "a" / name).read_bytes() for name in ("site.key", "site.crt")]
+    for key, certificate in [(None, None), (foreign.key, foreign.certificate), expired]:
+        with pytest.raises(grpc.RpcError):
+            dial(dataclasses.replace(own, key=key, certificate=certificate), hello(folder, site))
+    greeting = hello(folder, site)
+    assert cli("network", "revoke", folder, "a")[0] == 0
+    until(lambda: "The roster is now: b, c." in log.text)
+    assert b"a was revoked" in dial(own, greeting)[0]
+    assert "Linked" not in log.text
+
+
+def test_a_new_site_brings_its_roster_and_status_shows_it(network, cli, log):
+    folder = network("ab")
+    shutil.copytree(folder / "a", far_away := folder.with_name("a"))
+    with contextlib.closing(Node(kits.load(far_away), {}, None)) as old:
+        assert (
+            cli("network", "add", folder, f"e={loopback_addresses(1)[0]}", "--links", "a")[0] == 0
+        )
+        with contextlib.closing(Node(kits.load(folder / "e"), {}, None)):
+            until(lambda: old.view.sites == ("a", "e"))
+            rows = json.loads(cli("network", "status", far_away, "--json")[1])
+    assert [(row["site"], row["up"], row.get("link")) for row in rows] == [
+        ("a", True, "e"),
+        ("b", False, None),
+        ("e", True, "a"),
+    ]
+    assert "nothing answers" in rows[1]["note"]
+
+
+def test_kits_keep_their_secrets_and_a_taken_port_names_the_fix(network):
+    folder = network("ab")
+    assert not list(folder.glob("*/authority.key"))
+    assert {path.stat().st_mode & 0o777 for path in folder.rglob("*.key")} == {0o600}
+    host, port = authority.roster_of(folder).members["a"].address.split(":")
+    site = lead_jax.Site(folder / "a", LEAD, {"w": jnp.zeros(1)})
+    with socket.create_server((host, int(port))), pytest.raises(OSError, match="--listen"), site:
+        pass
+
+
+@pytest.mark.parametrize(
+    ("sites", "message"),
+    [
+        ("a=127.0.0.1:1", "from 2"),
+        ("a= b=", "needs an address"),
+        ("a=127.0.0.1:1 b=127.0.0.1:1", "Two sites"),
+        ("a=127.0.0.1:1 a=127.0.0.1:2", "name of its own"),
+        ("../a=127.0.0.1:1 b=", "NAME=HOST:PORT"),
+        ("a=127.0.0.1 b=", "HOST:PORT"),
+    ],
+)
+def test_a_bad_network_is_refused_before_anything_is_written(sites, message, cli, tmp_path):
+    status, _, said = cli("network", "create", tmp_path / "kits", *sites.split())
+    assert (status, message in said, list(tmp_path.iterdir())) == (2, True, [])

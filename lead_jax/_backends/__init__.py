@@ -14,6 +14,7 @@ from lead_jax._transport.network import Network
 from lead_jax._utils import checks
 
 NAMES = ("reference", "cpu", "gpu")
+_SHOWN_TO_WORK = ("cpu",)
 VARIABLE = "LEAD_JAX_BACKEND"
 
 _log = logging.getLogger("lead_jax")
@@ -27,6 +28,11 @@ def choose(task: Task, network: Network, name: str | None) -> tuple[str, str | N
         return name, None
     if device not in NAMES or name not in ("auto", device):
         return "reference", f"JAX runs on a {device}, and the backend is {name}"
+    if name == "auto" and device not in _SHOWN_TO_WORK:
+        return (
+            "reference",
+            f"the {device} kernel is untested on real hardware: set {VARIABLE}={device}",
+        )
     reason = _backend(device).declines(task, network)
     return (device, None) if reason is None else ("reference", reason)
 

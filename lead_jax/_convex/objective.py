@@ -189,6 +189,8 @@ class Curvature:
         if self.objective.outputs == 1:
             here = special.expit(at) * special.expit(-at)
             return ((1 - self.damping) * here + self.damping / 4 + 1e-300) * changes
+        if changes.shape[2] > (outputs := self.objective.outputs):  # Then a matrix a row pays.
+            return self._bend(agent, np.eye(outputs)[None]) @ changes
         here = at * (changes - (at * changes).sum(axis=1, keepdims=True))
         bound = (changes - changes.mean(axis=1, keepdims=True)) / 2  # Böhning's, of 1992.
         return (1 - self.damping) * here + self.damping * bound

@@ -35,14 +35,20 @@ def pack(digits: jax.Array, base: int) -> jax.Array:
 
 def unpack(packed: jax.Array, base: int, count: int) -> jax.Array:
     """The `count` digits that `pack` took, as uint32."""
+    return digits_of(words_of(packed, base, count), base).ravel()[:count]
+
+
+def words_of(packed: jax.Array, base: int, count: int) -> jax.Array:
     group, width = word_layout(base)
     lanes = -(-count // (8 * group))
     octets = jnp.pad(packed, (0, width * lanes - packed.size)).reshape(width, lanes)
-    words = _regroup(octets.astype(jnp.uint32), 8, width)
-    digits = [
-        jax.lax.rem(jax.lax.div(words, np.uint32(base**i)), np.uint32(base)) for i in range(group)
-    ]
-    return jnp.stack(digits, axis=1).ravel()[:count]
+    return _regroup(octets.astype(jnp.uint32), 8, width).astype(np.min_scalar_type(2**width - 1))
+
+
+def digits_of(words: jax.Array, base: int) -> jax.Array:
+    wide, places = words.astype(jnp.uint32), range(word_layout(base)[0])
+    digits = [jax.lax.rem(jax.lax.div(wide, np.uint32(base**i)), np.uint32(base)) for i in places]
+    return jnp.stack(digits, axis=1)
 
 
 def _regroup(rows: jax.Array, old: int, new: int) -> jax.Array:

@@ -54,16 +54,13 @@ class Quantizer(Compressor[Fields]):
         return self.pack(levels.ravel()[: x.size], scales)
 
     def decode(self, payload: Fields, shape: Shape, dtype: DTypeLike) -> jax.Array:
-        levels, scales = self.unpack(payload, math.prod(shape))
+        digits = _packing.unpack(payload["digits"], 2 * self.top + 1, math.prod(shape))
+        levels, scales = digits.astype(jnp.int32) - self.top, load_scales(payload["scales"])
         return self._values(self._blocks(levels).astype(scales.dtype), scales, shape, dtype)
 
     def pack(self, levels: jax.Array, scales: jax.Array) -> Fields:
         digits = levels.astype(jnp.int32) + self.top
         return {"digits": _packing.pack(digits, 2 * self.top + 1), "scales": _store(scales)}
-
-    def unpack(self, payload: Fields, size: int) -> tuple[jax.Array, jax.Array]:
-        digits = _packing.unpack(payload["digits"], 2 * self.top + 1, size)
-        return digits.astype(jnp.int32) - self.top, _load(payload["scales"])
 
     def constant(self, size: int) -> float:
         block = max(1, min(size, self.block_size))
@@ -139,7 +136,7 @@ def _store(scales: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(scales, jnp.uint16)[:, 1:]
 
 
-def _load(stored: jax.Array) -> jax.Array:
+def load_scales(stored: jax.Array) -> jax.Array:
     if stored.dtype != jnp.uint16:
         return stored
     return jax.lax.bitcast_convert_type(jnp.pad(stored, ((0, 0), (1, 0))), jnp.float64)

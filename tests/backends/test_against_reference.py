@@ -152,7 +152,7 @@ def test_the_reference_takes_what_a_kernel_cannot_and_says_why(monkeypatch):
         jnp.ones((5, 3)),
         lead_jax.decentralized(OwnRule(), IRREGULAR, learning_rate=1, alpha=1),
     )
-    assert lead_jax.backends(own, x) == {
+    assert lead_jax.backends(on(jax.default_backend(), own), x) == {
         "": "reference, because it has no kernel for the rule's tanh in float32"
     }
     if jax.default_backend() == "cpu":
@@ -162,3 +162,19 @@ def test_the_reference_takes_what_a_kernel_cannot_and_says_why(monkeypatch):
         tx = lead_jax.lead(0.25, IRREGULAR, seed=9)
         assert "no C compiler" in lead_jax.backends(tx, x)[""]
         assert_close(tx.update(x, tx.init(x), x)[0], -x / 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "dtype", "applies"), [("lead", "float32", False), ("adam", "bfloat16", True)]
+)
+def test_the_gpu_kernel_lowers_for_cuda(case, dtype, applies, monkeypatch):
+    monkeypatch.setattr(gpu, "unfit_machine", lambda: None)
+    monkeypatch.setattr(_backends, "_device", lambda: "gpu")
+    jax.clear_caches()  # Of the kernels that other tests ran in plain JAX.
+    tx = on("gpu", CASES[case]())
+    x = model(tx, dtype)
+    step = jax.jit(lambda x, state: advance(tx._settings, x, state, x, applies))
+    text = step.trace(x, tx.init(x)).lower(lowering_platforms=("cuda",)).as_text()
+    jax.clear_caches()
+    assert text.count("custom_call @mosaic_gpu") == 2

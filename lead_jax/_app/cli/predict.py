@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import io
 import sys
 
 from lead_jax._app.cli import arguments
@@ -33,5 +34,7 @@ def main(args: argparse.Namespace) -> int:
         names = (f"probability_{name}" for name in classes)
         columns |= dict(zip(names, model.probabilities(features).T, strict=True))
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
     csv.writer(sys.stdout, lineterminator="\n").writerows(map(files.inert, (list(columns), *rows)))
     return 0

@@ -132,7 +132,7 @@ static void* run_columns(void* work) {
 static void ask_for_huge_pages(char* data, int64_t bytes) {
 #ifdef MADV_HUGEPAGE
   const uintptr_t page = 2 << 20, first = ((uintptr_t)data + page - 1) / page * page;
-  if (bytes > 16 * (int64_t)page)
+  if (bytes > 4 * (int64_t)page)
     madvise((void*)first, ((uintptr_t)data + bytes - first) / page * page, MADV_HUGEPAGE);
 #endif
 }

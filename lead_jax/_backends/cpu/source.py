@@ -60,6 +60,10 @@ class Kernel:
     blocks_in_a_tile: int
 
 
+def level_type(top: int) -> str:
+    return "int8" if top < 128 else "int16"
+
+
 @functools.lru_cache(maxsize=256)
 def source(kernel: Kernel) -> str:
     writer = _Writer(kernel)
@@ -156,7 +160,7 @@ class _Writer:
 
         blocks = f"EACH(b, (n + {BLOCK - 1}) / {BLOCK})"
         block = f"row * ((w->width + {BLOCK - 1}) / {BLOCK}) + start / {BLOCK} + b"
-        wire, lane = "int16_t" if top else "real", "row * w->width + start + i"
+        wire, lane = f"{level_type(top)}_t" if top else "real", "row * w->width + start + i"
         if kernel.kind == "encode":
             yield f"EACH(i, n) OUT({wire}, 0)[{lane}] = {q}[i];"
             yield f"{blocks} OUT(real, 1)[{block}] = {scales}[b];" * bool(top)

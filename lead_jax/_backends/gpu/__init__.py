@@ -22,13 +22,13 @@ from lead_jax._utils import hashing
 
 _MOST_ROWS = 16  # More do not fit in registers.
 _IN_PLACE_FROM = 64 * BLOCK
-_TESTED_CAPABILITY, _LEAST_JAX = "9.0", (0, 11, 2)
+_LEAST_CAPABILITY, _LEAST_JAX = 9.0, (0, 11, 2)
 
 
 def unfit_machine() -> str | None:
     device = jax.local_devices()[0]
-    if getattr(device, "compute_capability", None) != _TESTED_CAPABILITY:
-        return f"its kernel has run only on NVIDIA's Hopper, and this is a {device.device_kind}"
+    if float(getattr(device, "compute_capability", 0)) < _LEAST_CAPABILITY:
+        return f"its kernel needs NVIDIA's Hopper or later, and this is a {device.device_kind}"
     return "its kernel needs jax 0.11.2 or later" if jax.__version_info__ < _LEAST_JAX else None
 
 

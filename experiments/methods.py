@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import lead_jax
-from lead_jax._app.problems.synthetic import linear_regression
 from lead_jax._app.recipes import LABELS, Recipe, accepted, make_optimizer
+from lead_jax._problems.synthetic import linear_regression
 
 _STEPS, _TARGET = 1200, 1e-8
 _RATES = [0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35]

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 
 import lead_jax
-from lead_jax._app.problems.linear_models import cross_entropy
+from lead_jax._problems.linear_models import cross_entropy
 
 _PACKAGES = (
     "asyncio",

@@ -6,12 +6,12 @@ The public interface is what `__all__` lists, here and in the modules that it na
 import sys
 
 from lead_jax import _moved, checkpoint, compression, data, distributed, prox, theory, topology
-from lead_jax._app.saved_model import load_model
 from lead_jax._core.agents import mean_model, replicate, value_and_grad
 from lead_jax._core.optimizer import backends, bytes_sent, decentralized
 from lead_jax._core.options import chain, local_steps, proximal, unreliable
 from lead_jax._core.variance_reduction import svrg
 from lead_jax._core.wrappers import accumulate, apply_if_finite
+from lead_jax._problems.saved_model import load_model
 from lead_jax._sites.site import Site
 from lead_jax._training.grid import Sweep, sweep
 from lead_jax._training.loop import History, run

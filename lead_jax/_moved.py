@@ -12,9 +12,9 @@ HOMES = {
     "cli": "_app.cli",
     "optimizer": "_core.optimizer",
     "options": "_core.options",
-    "problems": "_app.problems",
+    "problems": "_problems",
     "reproduction": "_app.reproduction",
-    "saved_model": "_app.saved_model",
+    "saved_model": "_problems.saved_model",
     "simulation": "_training",
     "variance_reduction": "_core.variance_reduction",
 }

@@ -12,7 +12,7 @@ import pytest
 
 import lead_jax
 from lead_jax import checkpoint
-from lead_jax._app.problems.supervised import supervised
+from lead_jax._problems.supervised import supervised
 from lead_jax._utils import files
 from lead_jax.data._dataset import Dataset
 from tests.helpers import KEY, RING, Quadratic, assert_close, mesh_of
@@ -38,7 +38,10 @@ def two_saved(tmp_path):
     return state
 
 
-@pytest.mark.parametrize(("before", "after"), [(0, 0), (4, 4), (0, 4), (2, 8), (8, 0)])
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [(0, 0), (4, 4), (0, 4), pytest.param(2, 8, marks=pytest.mark.slow), (8, 0)],
+)
 def test_a_resume_is_exact_on_the_same_devices_and_to_rounding_on_others(
     before, after, tmp_path, x64
 ):
@@ -57,6 +60,7 @@ def test_a_resume_is_exact_on_the_same_devices_and_to_rounding_on_others(
     assert resumed.bytes_sent == unbroken.bytes_sent
 
 
+@pytest.mark.slow
 def test_reproducible_gradients_round_alike_on_any_number_of_devices():
     rng = np.random.default_rng(0)
     images = Dataset(

@@ -4,7 +4,7 @@ import optax
 import pytest
 
 import lead_jax
-from lead_jax._app.problems.synthetic import linear_regression
+from lead_jax._problems.synthetic import linear_regression
 from tests.helpers import IRREGULAR, KEY, RING, Quadratic, assert_close
 
 pytestmark = pytest.mark.usefixtures("x64")

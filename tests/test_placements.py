@@ -69,7 +69,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, marks=[pytest.mark.slow] * ("momentum" in c or "beer" in c)) for c in CASES],
+)
 def test_pmap_agrees_on_an_irregular_odd_graph(case, x64):
     make, x = CASES[case], tree_for(5)
     expected = jax.jit(lambda x: train(make(IRREGULAR), x))(x)
@@ -79,7 +82,11 @@ def test_pmap_agrees_on_an_irregular_odd_graph(case, x64):
 
 
 @pytest.mark.parametrize(
-    ("case", "size"), [("lead", 50_001), ("every option", 9), ("every option, gossip momentum", 9)]
+    ("case", "size"),
+    [
+        ("lead", 50_001),
+        *(pytest.param(c, 9, marks=pytest.mark.slow) for c in CASES if "every" in c),
+    ],
 )
 def test_shard_map_agrees_with_blocks_of_agents_on_explicit_axes(case, size, x64):
     graph, x = (

@@ -9,7 +9,7 @@ import optax
 
 import lead_jax
 from experiments.benchmarks.timing import compare, iterate
-from lead_jax._app.problems.networks import SmallCnn
+from lead_jax._problems.networks import SmallCnn
 
 
 class PlainCnn(nn.Module):

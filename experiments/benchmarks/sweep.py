@@ -9,8 +9,8 @@ import numpy as np
 import lead_jax
 from experiments.benchmarks.convex import RING, gram_problem, numpy_lead, quadratic_form
 from experiments.benchmarks.timing import Contender, compare
-from lead_jax._app.problems.problem import Problem
-from lead_jax._app.problems.synthetic import linear_regression
+from lead_jax._problems.problem import Problem
+from lead_jax._problems.synthetic import linear_regression
 
 _STEPS = 300
 

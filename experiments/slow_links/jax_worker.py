@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 import lead_jax
 from experiments.slow_links import protocol
-from lead_jax._app.problems.linear_models import cross_entropy
+from lead_jax._problems.linear_models import cross_entropy
 from lead_jax.data._choices import Columns
 from lead_jax.data._load import load
 

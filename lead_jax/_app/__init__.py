@@ -1,1 +1,1 @@
-"""The commands, and the problems and figures that they share."""
+"""The commands, and the figures that they draw."""

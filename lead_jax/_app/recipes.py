@@ -13,8 +13,8 @@ import numpy as np
 import optax
 
 import lead_jax
-from lead_jax._app.problems.supervised import import_file
 from lead_jax._core.optimizer import Optimizer
+from lead_jax._problems.supervised import import_file
 from lead_jax._utils import checks
 from lead_jax._utils.labels import LABELS
 from lead_jax.compression import Compressor

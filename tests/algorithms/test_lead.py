@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import lead_jax
 from lead_jax import compression
-from lead_jax._app.problems.synthetic import linear_regression
+from lead_jax._problems.synthetic import linear_regression
 from lead_jax.data._graph import NAMED
 from tests.helpers import KEY, RING, Quadratic, assert_close, dither, numpy_quantize
 

@@ -145,6 +145,7 @@ def test_a_verdict_can_fail(cli, tmp_path):
     assert "does not hold" in cli("reproduce", 7, "--steps", 5, "--seeds", 1, "--out", tmp_path)[1]
 
 
+@pytest.mark.slow
 def test_sorted_mnist_matches_centralized_sgd(cli, data_folder):
     out = cli("run", "--data", data_folder / "mnist", "--json")[1]
     lead, nids, centralized = json.loads(out)

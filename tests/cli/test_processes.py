@@ -49,6 +49,7 @@ def test_three_processes_agree_with_one_on_an_irregular_graph_and_unequal_shares
             assert found[name] == close, name
 
 
+@pytest.mark.slow
 def test_sigterm_saves_and_one_process_continues(cli, start, tmp_path):
     flags = [*LONG, "--eval-every", 10**6, "--out", tmp_path / "a"]
     launcher = start("launch", "-n", 2, "run", *flags, "--steps", 10**8, "--checkpoint-every", 200)

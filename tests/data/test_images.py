@@ -110,6 +110,7 @@ def test_a_missing_extra_names_its_install_command(monkeypatch):
         load("tfds:anything", Columns())
 
 
+@pytest.mark.slow
 def test_the_cnn_learns_from_grey_idx_files_and_its_saved_model_predicts(cli, tmp_path):
     from lead_jax import load_model
 
@@ -125,7 +126,7 @@ def test_the_cnn_learns_from_grey_idx_files_and_its_saved_model_predicts(cli, tm
 def test_the_networks_have_their_stated_sizes_and_a_true_convolution():
     import jax
 
-    from lead_jax._app.problems import networks
+    from lead_jax._problems import networks
 
     def megabytes(name):
         shapes = jax.eval_shape(networks.network(name, 10).init, jax.random.key(0), IMAGES[:1])

@@ -13,7 +13,7 @@ import numpy as np
 
 from lead_jax import topology
 from lead_jax._app.cli import output
-from lead_jax._app.saved_model import load_model
+from lead_jax._problems.saved_model import load_model
 from lead_jax._sites import authority
 
 _ROWS = {"a": 80, "b": 120, "c": 200, "d": 60}

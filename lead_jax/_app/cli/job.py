@@ -10,11 +10,11 @@ import numpy as np
 
 from lead_jax import prox
 from lead_jax._app.cli import arguments
-from lead_jax._app.problems.linear_models import with_sparse_batches
-from lead_jax._app.problems.problem import Problem
-from lead_jax._app.problems.supervised import NETWORKS, as_dense, has_classes, supervised
-from lead_jax._app.problems.synthetic import linear_regression
 from lead_jax._app.recipes import Recipe, mixing_for
+from lead_jax._problems.linear_models import with_sparse_batches
+from lead_jax._problems.problem import Problem
+from lead_jax._problems.supervised import NETWORKS, as_dense, has_classes, supervised
+from lead_jax._problems.synthetic import linear_regression
 from lead_jax._utils import checks
 from lead_jax.data._dataset import Dataset, subsample
 from lead_jax.data._graph import load_topology

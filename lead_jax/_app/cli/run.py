@@ -16,9 +16,9 @@ from lead_jax._app import recipes
 from lead_jax._app.cli import arguments, convergence, output, placement
 from lead_jax._app.cli.job import Job, prepare, say
 from lead_jax._app.cli.training import Interrupted, train
-from lead_jax._app.saved_model import save_model
 from lead_jax._backends.gradients import pick
 from lead_jax._convex.solver import PERIOD
+from lead_jax._problems.saved_model import save_model
 from lead_jax._training.pooling import own_rows
 from lead_jax._utils import checks, files
 

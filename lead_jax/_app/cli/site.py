@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     for module in ("grpc", "cryptography"):
         checks.optional_module(module, "sites")
-    from lead_jax._app.site_job import SiteJob
+    from lead_jax._app.cli.site_job import SiteJob
 
     _check(args)
     log, handler = logging.getLogger("lead_jax.site"), logging.StreamHandler(sys.stderr)

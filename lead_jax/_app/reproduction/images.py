@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 import lead_jax
-from lead_jax._app.problems.problem import Problem
-from lead_jax._app.problems.supervised import supervised
 from lead_jax._app.recipes import Recipe, make_optimizer
 from lead_jax._app.reproduction import tuning
 from lead_jax._app.reproduction.study import Claim, Curves, Result, Study
 from lead_jax._app.reproduction.tuning import Runs, final, listed, paper_settings
+from lead_jax._problems.problem import Problem
+from lead_jax._problems.supervised import supervised
 from lead_jax._utils import plots
 from lead_jax.data._dataset import Dataset, subsample
 

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 import lead_jax
-from lead_jax._app.problems.synthetic import linear_regression
 from lead_jax._app.reproduction import tuning
 from lead_jax._app.reproduction.study import Claim, Curves, Result, Study
 from lead_jax._app.reproduction.tuning import PAPER, final, listed
+from lead_jax._problems.synthetic import linear_regression
 from lead_jax._utils import plots
 
 _PROBLEM = "A_i is 200 × 200 with N(0, 1/200) entries, a scale that the paper leaves unsaid."

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import lead_jax
-from lead_jax._app.problems.problem import Problem
 from lead_jax._app.recipes import LABELS, Recipe, make_optimizer
 from lead_jax._app.reproduction.study import Curves, Study
+from lead_jax._problems.problem import Problem
 
 PAPER, TUNED = "The paper's settings", "Best of the paper's grid"
 RING = lead_jax.topology.ring(8)

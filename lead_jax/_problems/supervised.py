@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from lead_jax._app.problems.linear_models import cross_entropy, linear_model
-from lead_jax._app.problems.problem import Problem, Scores
+from lead_jax._problems.linear_models import cross_entropy, linear_model
+from lead_jax._problems.problem import Problem, Scores
 from lead_jax._utils import checks
 from lead_jax.data._dataset import Dataset, Matrix, dense, natural_order
 from lead_jax.data._shares import Shares, by_index, split
@@ -113,7 +113,7 @@ def as_inputs(features: Matrix, description: dict[str, Any], dtype: Any) -> Matr
 
 def network_scores(name: str, classes: int) -> tuple[Any, Scores]:
     checks.optional_module("flax", "flax")
-    from lead_jax._app.problems.networks import network
+    from lead_jax._problems.networks import network
 
     module = network(name, classes)
     return module, lambda params, images: module.apply({"params": params}, images)  # type: ignore[return-value]

@@ -15,12 +15,12 @@ import numpy as np
 from lead_jax import History, topology
 from lead_jax._app import recipes
 from lead_jax._app.cli import arguments, convergence, output
-from lead_jax._app.problems import supervised
-from lead_jax._app.problems.linear_models import class_scores, regression
-from lead_jax._app.problems.problem import score
-from lead_jax._app.saved_model import save_model
 from lead_jax._convex.objective import Objective, Share
 from lead_jax._convex.solver import Solver
+from lead_jax._problems import supervised
+from lead_jax._problems.linear_models import class_scores, regression
+from lead_jax._problems.problem import score
+from lead_jax._problems.saved_model import save_model
 from lead_jax._sites import agreement, kits
 from lead_jax._sites.learner import Learner
 from lead_jax._sites.node import Node, log

@@ -10,9 +10,9 @@ import numpy as np
 import optax
 from scipy import sparse
 
-from lead_jax._app.problems import sparse_rows
-from lead_jax._app.problems.problem import Linear, Problem
-from lead_jax._app.problems.sparse_rows import Padded, Pieces
+from lead_jax._problems import sparse_rows
+from lead_jax._problems.problem import Linear, Problem
+from lead_jax._problems.sparse_rows import Padded, Pieces
 from lead_jax.data._shares import Shares
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lead_jax._app.problems.sparse_rows import padded
+from lead_jax._problems.sparse_rows import padded
 from lead_jax._training.state import State, init_state
 from lead_jax.data._dataset import Matrix
 from lead_jax.data._shares import Shares

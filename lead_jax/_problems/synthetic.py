@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lead_jax._app.problems.problem import Linear, Problem
+from lead_jax._problems.problem import Linear, Problem
 from lead_jax._utils import memory
 from lead_jax.data._shares import shares
 

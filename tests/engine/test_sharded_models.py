@@ -40,6 +40,8 @@ def moved(text):
     ],
 )
 def test_only_payloads_and_scales_move_and_the_optimum_is_reached(kind, mapped):
+    if (kind, mapped) == (AxisType.Explicit, True) and jax.__version_info__ < (0, 11):
+        pytest.skip("This jax gathers an explicit axis inside shard_map, as docs/hosts.md says.")
     mesh = mesh_with(kind)
     goals = jax.device_put(GOALS, {k: NamedSharding(mesh, spec) for k, spec in SPECS.items()})
     tx = lead_jax.lead(0.5, RING, axis_name="agents" if mapped else None)

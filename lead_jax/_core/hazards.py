@@ -48,7 +48,7 @@ def refuse_a_skip_on_one_device() -> None:
     branch = getattr(jax.lax.add(jnp.zeros(()), jnp.zeros(())), "_debug_info", None)
     if all_agents_skip_together.get() or branch is None or branch.traced_for != "cond":
         return
-    if "do_update" in branch.func_src_info and "optax" in branch.func_src_info:
+    if branch.func_src_info.startswith("do_update at") and "optax" in branch.func_src_info:
         raise ValueError(
             "Under pmap or shard_map, optax.apply_if_finite lets one device skip a step while its"
             " neighbours wait for its message for ever. Use lead_jax.apply_if_finite, with which"

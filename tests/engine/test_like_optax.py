@@ -15,7 +15,7 @@ from jax.sharding import AxisType, NamedSharding
 
 import lead_jax
 from lead_jax._utils.labels import LABELS
-from tests.helpers import KEY, Quadratic, assert_close, mesh_of
+from tests.helpers import KEY, Quadratic, assert_close, mesh_of, on_agents
 
 RING = lead_jax.topology.ring(4)
 GOAL = np.arange(1.0, 25, dtype="f").reshape(4, 6) / 8
@@ -168,3 +168,16 @@ def test_a_box_takes_any_tree():
     assert_close(
         lead_jax.prox.box(-1, 2)({"w": [np.array([-3, 0, 3])]}, 0.1), {"w": [np.array([-1, 0, 2])]}
     )
+
+
+def test_multisteps_under_pmap_is_not_taken_for_a_skip():
+    tx = optax.MultiSteps(lead_jax.dgd(0.5, RING, axis_name="a"), 1)
+    updates = jax.pmap(lambda x, g: tx.update(g, tx.init(x), x)[0], "a")(0 * GOAL, GOAL)
+    assert_close(updates, -GOAL / 2)
+
+
+def test_an_update_between_devices_can_be_differentiated():
+    tx = lead_jax.dgd(0.5, RING, axis_name="agents")
+    update = on_agents(lambda x: tx.update(x, tx.init(x), x)[0], mesh_of(2))
+    slope = jax.grad(lambda x: jnp.vdot(update(x), GOAL))(GOAL)
+    assert_close(slope, (RING.matrix() - 1.5 * np.eye(4)) @ GOAL)

@@ -14,7 +14,7 @@ from lead_jax._backends import fusion
 from lead_jax._backends.cpu import compiler
 from lead_jax._backends.cpu.plain import hold
 from lead_jax._backends.cpu.source import Kernel, Pass, level_type, source
-from lead_jax._backends.task import Done, Talk, Task, together
+from lead_jax._backends.task import Done, Talk, Task, carry_out, together
 from lead_jax._stages.tracing import working_dtype
 from lead_jax._transport.network import Network
 from lead_jax._transport.transports import Parcel
@@ -35,13 +35,16 @@ def declines(task: Task, network: Network) -> str | None:
 
 
 def run(tasks: Sequence[Task], network: Network) -> Talk[list[Done]]:
-    if not network.transport.is_local:
-        return (yield from together([_in_two_passes(task, network) for task in tasks]))
+    yield from ()  # Its messages travel inside `fused`, so that a derivative can replace it whole.
+    for message in tasks[0].program.messages:
+        network.links(message.round)  # Made here, its tables outlive the traces below.
 
-    def whole(tasks: Sequence[Task]) -> list[Done]:
-        return [_finish(task, network, "whole") for task in tasks]
+    def fused(tasks: Sequence[Task]) -> list[Done]:
+        if network.transport.is_local:
+            return [_finish(task, network, "whole") for task in tasks]
+        return carry_out(together([_in_two_passes(task, network) for task in tasks]), network)
 
-    return fusion.differentiable(whole, tasks, network)
+    return fusion.differentiable(fused, tasks, network)
 
 
 def _in_two_passes(task: Task, network: Network) -> Talk[Done]:

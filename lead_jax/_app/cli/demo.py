@@ -40,9 +40,12 @@ def main() -> int:
             stack.enter_context(process)
             stack.callback(process.kill)
         print("Four sites each hold a quarter of the range of the target. This is a's log.\n")
+        awaited = {"Linked with d.", "Present: a, b, c, d."}  # They come in either order.
         for line in sites["a"].stderr or ():
             print(f"  {line}", end="", flush=True)
-            if "Present: a, b, c, d." in line and sites["d"].poll() is None:
+            news = {text for text in awaited if text in line}
+            awaited -= news
+            if news and not awaited:
                 sites["d"].kill()
                 print("\nKilled d.\n", flush=True)
 

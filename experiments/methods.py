@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import lead_jax
-from lead_jax._app.recipes import LABELS, Recipe, accepted, make_optimizer
+from lead_jax._app.jobs.recipes import LABELS, Recipe, accepted, make_optimizer
 from lead_jax._problems.synthetic import linear_regression
 
 _STEPS, _TARGET = 1200, 1e-8

@@ -10,6 +10,10 @@ from types import ModuleType
 HOMES = {
     "agents": "_core.agents",
     "cli": "_app.cli",
+    **{
+        f"cli.{name}": f"_app.jobs.{name}"
+        for name in ("arguments", "job", "output", "placement", "training")
+    },
     "optimizer": "_core.optimizer",
     "options": "_core.options",
     "problems": "_problems",
@@ -25,7 +29,8 @@ class Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         package, first, *rest = [*name.split("."), ""]
         if package != "lead_jax" or first not in HOMES:
             return None
-        home = ".".join([package, HOMES[first], *rest[:-1]])
+        within = name.removeprefix("lead_jax.")
+        home = f"{package}.{HOMES.get(within) or '.'.join([HOMES[first], *rest[:-1]])}"
         return ModuleSpec(name, self, origin=home) if importlib.util.find_spec(home) else None
 
     def exec_module(self, module: ModuleType) -> None:

@@ -30,6 +30,10 @@ class Reference(NamedTuple):
     rows: PyTree
 
 
+def is_reference(node: object) -> bool:
+    return isinstance(node, Reference)
+
+
 class Mixer(abc.ABC):
     """Sends compressed messages, and returns their product with M = I - W.
 
@@ -44,6 +48,11 @@ class Mixer(abc.ABC):
 
     local_steps: int
     lag: jax.Array | int
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> Shape:
+        """The leaf's shape in one agent's model. A rule that reads it sees each leaf whole."""
 
     @abc.abstractmethod
     def send(self, value: Rows, exact: bool = False) -> tuple[Rows, Rows]:
@@ -63,8 +72,30 @@ class Mixer(abc.ABC):
         """
 
     @abc.abstractmethod
-    def average(self, value: Rows) -> Rows:
-        """The exact mean over all agents, by an all-reduce. It needs `Rule.needs_everyone`."""
+    def average(self, value: Rows, exact: bool = True) -> Rows:
+        """The mean over all agents, by an all-reduce. It needs `Rule.needs_everyone`.
+
+        Unless it is `exact`, it is compressed twice: each agent sends a part of its value to each
+        other, and then sends all of them the mean of the parts that it received.
+        """
+
+    @abc.abstractmethod
+    def pull(self, value: Rows) -> Rows:
+        """The mean of the own value and of those that arrive, uncompressed. It keeps a consensus.
+
+        On a symmetric graph this is the product with W, and so is `push`.
+        """
+
+    @abc.abstractmethod
+    def push(self, value: Rows) -> Rows:
+        """Keep an equal share, send one along each link, and add what arrives. The sum stays."""
+
+    @abc.abstractmethod
+    def relay(self, value: Rows, sent: Reference) -> tuple[Rows, Reference]:
+        """Send each neighbour the value plus what the others last sent, uncompressed.
+
+        Returns the sum of what arrives, and the next `sent`. It needs `Rule.relays`.
+        """
 
     @abc.abstractmethod
     def rounds(self, count: int) -> Iterator[int]:
@@ -96,12 +127,16 @@ class Rule(abc.ABC, Generic[RuleState]):
     Attributes:
         takes_prox: Whether a prox after each step leads to the penalized optimum.
         needs_everyone: Whether the rule calls `average`, so that no agent may miss a step.
+        takes_directed: Whether the rule is right on a directed graph.
+        relays: Whether the rule calls `relay`, so that a reference is kept for each link's end.
         dual_field: The field of the state that tends to the mean gradient less the agent's own.
             When a preconditioner changes, that field starts again at this value.
     """
 
     takes_prox: ClassVar[bool] = True
     needs_everyone: ClassVar[bool] = False
+    takes_directed: ClassVar[bool] = False
+    relays: ClassVar[bool] = False
     dual_field: ClassVar[str | None] = None
 
     def init(self, x: Rows, mixer: Mixer) -> RuleState:
@@ -145,6 +180,10 @@ class Compressor(abc.ABC, Generic[Payload]):
     def for_leaves(self, model: PyTree) -> "list[Compressor]":
         """The compressor of each leaf, given one agent's shapes."""
         return [self] * len(jax.tree.leaves(model))
+
+    def for_message(self, number: int) -> "Compressor":
+        """The compressor of a step's message with this number, from 0."""
+        return self
 
     def lag(self, shape: Shape) -> float:
         """The rounds that it takes to send a whole array of this shape."""

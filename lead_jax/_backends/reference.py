@@ -65,7 +65,7 @@ class _Leaf:
     def track_weighted(
         self, message: Message, y: jax.Array, h: jax.Array, alpha: jax.Array, gain: jax.Array | None
     ) -> Answer:
-        codec = self.task.codec
+        codec = self.task.codec_of(message)
         links = self.network.links(message.round, codec)
         rows = self.network.reference_rows(message.round, codec)
         y, old = links.spread(y), h[rows]
@@ -84,8 +84,27 @@ class _Leaf:
         return mixed, weighted, new if len(new) == len(h) else h.at[rows].set(new)
 
     def average(self, message: Message, value: jax.Array) -> Answer:
-        (total,) = yield [Parcel(None, value.sum(axis=0, keepdims=True))]
-        return [jnp.zeros_like(value) + total / self.network.topology.agents]
+        agents = self.network.topology.agents
+        if message.exact:
+            (total,) = yield [Parcel(None, value.sum(axis=0, keepdims=True))]
+            return [jnp.zeros_like(value) + total / agents]
+        *leading, columns = value.shape
+        padded = jnp.pad(value, [*[(0, 0)] * len(leading), (0, -columns % agents)])
+        parts = jnp.moveaxis(padded.reshape(*leading, agents, -1), -2, 1)
+        own = (yield from self._deal(message, parts, 0)).mean(axis=1, keepdims=True)
+        means = yield from self._deal(message, own, agents)
+        return [jnp.moveaxis(means, 1, -2).reshape(padded.shape)[..., :columns]]
+
+    def relay(self, message: Message, value: jax.Array, sent: jax.Array) -> Answer:
+        links = self.network.links(message.round, self.task.codec)
+
+        def arrived(sent: jax.Array) -> jax.Array:
+            real = column(jnp.asarray(links.slots.weight[0]) > 0, sent)
+            return jnp.where(real, take(sent, links.slots.source[0]), 0)
+
+        earlier = arrived(sent)
+        (sent,) = yield [Parcel(links, links.spread(value + links.gather(earlier)) - earlier)]
+        return [links.gather(arrived(sent)), sent]
 
     def reference(self, message: Message, x: jax.Array) -> Answer:
         if isinstance(self.task.codec, LinkCompressor):
@@ -120,6 +139,20 @@ class _Leaf:
         q = q.reshape(len(q), *value.shape[1:])
         self._note_error(links, q[: len(value)] - value)
         return q, exact
+
+    def _deal(self, message: Message, parts: jax.Array, label: int) -> Talk[jax.Array]:
+        """Compress a part for each agent, or one for all. Returns the part from each."""
+        codec, agents = self.task.codec, self.network.topology.agents
+        rows = self.network.links(message.round).row_ids.reshape(-1, *[1] * self.task.labels.ndim)
+        words = jax.vmap(lambda k: self.task.words(message.number, rows, k), out_axes=1)
+        keys = hashing.as_key(words(label + jnp.arange(parts.shape[1])))
+        payload = jax.tree.map(
+            lambda a: jnp.broadcast_to(a, (len(a), agents, *a.shape[2:])),
+            jax.vmap(self._each(codec.encode))(keys, parts),
+        )
+        (payload,) = yield [Parcel(None, payload, dealt=True)]
+        decode = self._each(lambda own: codec.decode(own, parts.shape[-1:], parts.dtype))
+        return self.hold(lambda: jax.vmap(decode)(payload))
 
     def _compare(
         self,

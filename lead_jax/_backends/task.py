@@ -40,7 +40,7 @@ class Task:
     applies: bool
 
     def codec_of(self, message: Message) -> Compressor:
-        return identity() if message.exact else self.codec
+        return identity() if message.exact else self.codec.for_message(message.number)
 
     def seen_shape(self, message: Message) -> Shape:
         """The shape in which the codec gets one row of a message's value."""

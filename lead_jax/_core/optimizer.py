@@ -79,6 +79,11 @@ def decentralized(
             f"Expected a topology, got {type(topology).__name__}. Use lead_jax.topology.ring(8),"
             " or from_matrix, from_edges or from_networkx in the same module."
         )
+    if topology.directed and not rule.takes_directed:
+        raise ValueError(
+            f"{type(rule).__name__} needs a symmetric graph, and this one is directed. Use sgp or"
+            " push_pull, or a graph whose links work both ways."
+        )
     compressor = quantize() if compressor is None else compressor
     if not isinstance(compressor, Compressor):
         raise TypeError(
@@ -117,12 +122,7 @@ def advance(
     """With `applies`, `update` and `apply_updates` in one pass, and the squared errors."""
     if not jax.tree.leaves(params):
         return grads, state, None
-    method = _on_its_axis(settings.method)
-    agents = method.topology.agents
-    devices = placement.devices_on(method.axis_name, agents)
-    if devices > 1:
-        hazards.refuse_a_skip_on_one_device()
-    has_axis = trees.has_agent_axis(params, agents // devices, method.axis_name)
+    method, has_axis = placed(settings.method, params)
     params, given = trees.stacked((params, grads), has_axis)
     grads = given
     if settings.before is not None:
@@ -136,7 +136,17 @@ def advance(
     result, state, error = engine.update(
         method, settings.now(state), settings.spared(params), grads, state, params, applies, halves
     )
-    return result if has_axis else jax.tree.map(lambda leaf: leaf[0], result), state, error
+    return trees.unstacked(result, has_axis), state, error
+
+
+def placed(method: Method, params: PyTree) -> tuple[Method, bool]:
+    """The method on its axis, and whether the leaves have the agents' axis."""
+    method = _on_its_axis(method)
+    agents = method.topology.agents
+    devices = placement.devices_on(method.axis_name, agents)
+    if devices > 1:
+        hazards.refuse_a_skip_on_one_device()
+    return method, trees.has_agent_axis(params, agents // devices, method.axis_name)
 
 
 def survey(optimizer: optax.GradientTransformation, params: PyTree) -> list[Found]:
@@ -161,27 +171,11 @@ def bytes_sent(opt_state: PyTree) -> int:
     return int(join_digits(jax.jit(sent_digits)(opt_state)))
 
 
-def backends(optimizer: Optimizer, params: PyTree) -> dict[str, str]:
-    """Which backend updates each leaf of stacked parameters, and why if it is the reference.
-
-    Set `LEAD_JAX_BACKEND=reference` to use plain JAX everywhere.
-    """
-    settings, found = optimizer._settings, list[str]()
-    method = dataclasses.replace(settings.method, axis_name=None)
-
-    def look(params: PyTree) -> None:
-        state = engine.init(method, settings.seed, params, False)
-        found.extend(engine.backends(method, settings.now(state), state, params))
-
-    jax.eval_shape(look, params)
-    paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(params))
-    return dict(zip(paths, found, strict=True))
-
-
-def _init(settings: Settings, params: PyTree) -> OptState:
+def stacked_for_init(method: Method, params: PyTree) -> tuple[Method, PyTree, bool]:
+    """The method on its axis, the parameters with the agents' axis, and `to_replicate`."""
     trees.check_params(params)
-    method, seen = _on_its_axis(settings.method), _survey.get()
-    if seen is not None:
+    method = _on_its_axis(method)
+    if _survey.get() is not None:
         method = dataclasses.replace(method, axis_name=None)
     # flax users make one state outside pmap, and then replicate it.
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params))
@@ -190,10 +184,15 @@ def _init(settings: Settings, params: PyTree) -> OptState:
     block = 1 if to_replicate else agents // placement.devices_on(method.axis_name, agents)
     params = jax.tree.map(_zeros_for_a_shape, params)
     params = trees.stacked(params, trees.has_agent_axis(params, block, method.axis_name))
+    return method, params, to_replicate
+
+
+def _init(settings: Settings, params: PyTree) -> OptState:
+    method, params, to_replicate = stacked_for_init(settings.method, params)
     state = engine.init(method, settings.seed, params, to_replicate)
     if settings.before is not None:
         state = state._replace(before=settings.before.init(trees.widened(params)))
-    if seen is not None:
+    if (seen := _survey.get()) is not None:
         seen.append((state, (settings, engine.one_model(params))))
     return state
 

@@ -1,16 +1,17 @@
 """Options that wrap the library's optimizers, and combine in any order."""
 
 import dataclasses
-import functools
+from typing import TypeVar
 
-import jax
 import optax
 
 from lead_jax._core import hazards
+from lead_jax._core.inner import WithInner, for_each_agent
 from lead_jax._core.optimizer import Optimizer, build
-from lead_jax._core.variance_reduction import TakesAllAgents
 from lead_jax._utils import checks
 from lead_jax.base import Prox, PyTree
+
+Ours = TypeVar("Ours", Optimizer, WithInner)
 
 
 def chain(*transformations: optax.GradientTransformation) -> Optimizer:
@@ -25,7 +26,7 @@ def chain(*transformations: optax.GradientTransformation) -> Optimizer:
     *earlier, last = transformations or (None,)
     optimizer = _ours(last, "The last argument of lead_jax.chain")
     inner = optimizer._settings.before
-    before = optax.chain(*map(_for_each_agent, earlier), *([] if inner is None else [inner]))
+    before = optax.chain(*map(for_each_agent, earlier), *([] if inner is None else [inner]))
 
     def init(params: PyTree) -> PyTree:
         hazards.warn_if_adaptive(state := before.init(params))
@@ -41,7 +42,7 @@ def local_steps(optimizer: Optimizer, every: int) -> Optimizer:
     return _changed(optimizer, local_steps=checks.integer("every", every, 1))
 
 
-def unreliable(optimizer: Optimizer, absent: float = 0.0, link_failure: float = 0.0) -> Optimizer:
+def unreliable(optimizer: Ours, absent: float = 0.0, link_failure: float = 0.0) -> Ours:
     """Model a network that loses agents and links, on a schedule drawn from the optimizer's seed.
 
     An absent agent takes its local step, and neither sends nor receives. This does not survive a
@@ -52,7 +53,11 @@ def unreliable(optimizer: Optimizer, absent: float = 0.0, link_failure: float = 
         absent: The chance that an agent is absent in a step.
         link_failure: The chance that a link fails, in both directions, in a step.
     """
-    optimizer = _gossiping(optimizer, "unreliable")
+    if isinstance(optimizer, WithInner):
+        outer = unreliable(build(optimizer._settings), absent, link_failure)
+        return optimizer._rebuild(outer._settings)
+    if _gossiping(optimizer, "unreliable")._settings.method.topology.directed:
+        raise ValueError("Failing links are modelled on symmetric graphs only.")
     checks.number("absent", absent, 0, 1)
     checks.number("link_failure", link_failure, 0, 1)
     settings = _changed(optimizer, unreliable=True)._settings
@@ -77,6 +82,11 @@ def proximal(optimizer: Optimizer, prox: Prox) -> Optimizer:
 
 
 def _ours(optimizer: object, role: str) -> Optimizer:
+    if isinstance(optimizer, WithInner):
+        raise TypeError(
+            f"{role} has an inner optimizer. Chain transformations into that one with optax.chain,"
+            " and set the period with `every`."
+        )
     if not isinstance(optimizer, Optimizer):
         raise TypeError(
             f"{role} must be an optimizer from lead_jax, such as lead_jax.lead(...)."
@@ -95,23 +105,3 @@ def _gossiping(optimizer: object, option: str) -> Optimizer:
 def _changed(optimizer: Optimizer, **changes: PyTree) -> Optimizer:
     method = dataclasses.replace(optimizer._settings.method, **changes)
     return build(dataclasses.replace(optimizer._settings, method=method))
-
-
-def _for_each_agent(transformation: optax.GradientTransformation) -> optax.GradientTransformation:
-    if isinstance(transformation, TakesAllAgents):
-        return transformation
-    inner = optax.with_extra_args_support(transformation)
-
-    def update(updates: PyTree, state: PyTree, params: PyTree, **extra: PyTree) -> PyTree:
-        def has_agent_axis(value: PyTree) -> bool:
-            shapes = {getattr(leaf, "shape", ())[:1] for leaf in jax.tree.leaves(value)}
-            return shapes == {jax.tree.leaves(params)[0].shape[:1]}
-
-        own = {name: value for name, value in extra.items() if has_agent_axis(value)}
-        shared = {name: value for name, value in extra.items() if name not in own}
-        return jax.vmap(functools.partial(inner.update, **shared))(updates, state, params, **own)
-
-    def init(params: PyTree) -> PyTree:
-        return jax.vmap(inner.init)(params) if jax.tree.leaves(params) else inner.init(params)
-
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -22,7 +22,7 @@ from lead_jax._stages.tracing import Call, Inputs, Outputs, working_dtype
 from lead_jax._transport import links, transports
 from lead_jax._transport.network import Network
 from lead_jax._utils import hashing
-from lead_jax.base import Compressor, LinkCompressor, PyTree, Reference
+from lead_jax.base import Compressor, LinkCompressor, PyTree, Reference, is_reference
 
 _DITHER, _FAULTS = 0, 1
 _LAG_OF_A_GRAPH = 4 / 3
@@ -59,7 +59,8 @@ def network_of(method: Method, place: Placement, alike: bool = False) -> Network
         transport = transports.Alike(place.devices)
     elif axis_name is not None:
         transport = transports.Collective(axis_name, joined=place.shards == 1)
-    return Network(method.topology, place.devices, transport, axis_name, method.unreliable)
+    per_link = method.unreliable or method.rule.relays
+    return Network(method.topology, place.devices, transport, axis_name, per_link)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +116,8 @@ class Step:
         talks: bool = True,
         network: Network | None = None,
     ) -> list[Task]:
-        weight = (network or self.network).links(0).total(lambda weight: weight)
+        network = network or self.network
+        columns = network.links(0).total(lambda weight: weight), network.degrees()
         tilings = [self._tiling(leaf) for leaf in leaves]
         lags = [
             c.lag(t.shape) * self._graph_lag for c, t in zip(self.codecs, tilings, strict=False)
@@ -125,14 +127,18 @@ class Step:
             real, codec = working_dtype(leaf.x), self.codecs[index]
             x, g, residual = jax.tree.map(tiling.cut, leaf[:3])
             hyper = {**self.hypers[index], "step": shared.step[0]}
+            weight, degrees = jax.tree.map(
+                lambda c, x=x, real=real: links.column(c.astype(real), x), columns
+            )
             inputs = Inputs(
                 x,
                 g,
                 residual,
                 self._state(leaf, codec, tiling),
                 {name: jnp.asarray(value).astype(real) for name, value in hyper.items()},
-                weight.astype(real).reshape(len(x), *[1] * (x.ndim - 1)),
+                weight,
                 jnp.asarray(lags[index], real) if lags[index] != 1 else None,
+                degrees,
             )
             like_x = residual is not None and any(self.like_x[index : index + 1])
             call = Call(self.method.rule, self.method.local_steps, talks, self.applies, like_x)
@@ -185,7 +191,7 @@ class Step:
                 raise trees.misfit()
             return Reference(tiling.cut(node.rows))
 
-        return jax.tree.map(cut, leaf.state, is_leaf=_is_reference)
+        return jax.tree.map(cut, leaf.state, is_leaf=is_reference)
 
     def _restored(self, leaf: Leaf, task: Task, outputs: Outputs) -> Outputs:
         """A state has flat rows, or its leaf's shape where that is what keeps it sharded alike."""
@@ -200,7 +206,7 @@ class Step:
             of_links = isinstance(node, Reference) and isinstance(task.codec, LinkCompressor)
             return node if of_links or not tiling.tiles else jax.tree.map(tiling.join, node)
 
-        kept = jax.tree.map(join, outputs[1:], is_leaf=_is_reference)
+        kept = jax.tree.map(join, outputs[1:], is_leaf=is_reference)
         if leaf.g is not None:
             new, old = (jax.tree.map(jnp.size, tree) for tree in (kept, tuple(leaf[2:])))
             if jax.tree.leaves(new) != jax.tree.leaves(old):
@@ -230,11 +236,13 @@ class Step:
             start = functools.partial(codec.start, shape=tiling.shape, dtype=inputs.weight.dtype)
             columns = jax.eval_shape(start, jax.random.key(0)).size
         shape = (self.network.reference_height(codec), columns)
-        kind = (call, shape, *map(jax.typeof, jax.tree.leaves(inputs)), inputs.lag is None)
+        kind = (
+            call,
+            shape,
+            tiling.leaf,
+            *map(jax.typeof, jax.tree.leaves(inputs)),
+            inputs.lag is None,
+        )
         if kind not in traced:
-            traced[kind] = tracing.whole_program(call, inputs, shape)
+            traced[kind] = tracing.whole_program(call, inputs, shape, tiling.leaf)
         return traced[kind]
-
-
-def _is_reference(node: object) -> bool:
-    return isinstance(node, Reference)

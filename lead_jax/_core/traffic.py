@@ -22,15 +22,14 @@ def of(
     tasks: Sequence[Task], network: Network, axis_name: Hashable | None
 ) -> Iterator[tuple[jax.Array, int]]:
     """Pairs of each agent's number of messages, and their size."""
-    sizes = collections.Counter[int]()
+    sizes, agents = collections.Counter[int](), network.topology.agents
     for task in tasks:
         parts = task.labels.size * manual_shards(task.inputs.x, axis_name)
         for message in task.program.messages:
             rounds = {"average": [_TO_ALL], "reference": range(network.period)}
             for round_ in rounds.get(message.kind, [message.round % network.period]):
-                sizes[round_] += parts * _size(task, message)
+                sizes[round_] += parts * _size(task, message, agents)
     for round_, size in sizes.items():
-        agents = network.topology.agents
         if round_ == _TO_ALL:
             # An agent sends its n - 1 foreign shards out for summing, and its own sum to n - 1.
             yield jnp.ones(agents // network.devices, int), 2 * (agents - 1) * size // agents
@@ -38,12 +37,14 @@ def of(
             yield network.links(round_).total(lambda weight: weight > 0), size
 
 
-def _size(task: Task, message: Message) -> int:
+def _size(task: Task, message: Message, agents: int) -> int:
     codec, shape, dtype = task.codec_of(message), task.seen_shape(message), message.sent[1]
     columns = math.prod(shape)
     by_link = isinstance(codec, LinkCompressor) and message.kind != "send"
     if message.kind == "zero_reference" or (message.kind == "reference" and by_link):
         return 0
+    if message.kind == "average" and not message.exact:
+        return agents * _payload(codec, (-(-columns // agents),), dtype, False)
     if message.kind in ("average", "reference"):
         return columns * dtype.itemsize
     gains = 4 * -(-columns // GAIN_BLOCK) * (message.kind == "track_weighted")

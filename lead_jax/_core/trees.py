@@ -62,6 +62,10 @@ def stacked(tree: PyTree, has_axis: bool) -> PyTree:
     )
 
 
+def unstacked(tree: PyTree, has_axis: bool) -> PyTree:
+    return tree if has_axis else jax.tree.map(lambda leaf: leaf[0], tree)
+
+
 def widened(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(working_dtype(leaf)), tree)
 

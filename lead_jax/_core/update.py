@@ -4,20 +4,22 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from lead_jax import _backends
+from lead_jax._backends.task import Task
 from lead_jax._core import placement, trees
 from lead_jax._core.method import Method, OptState
 from lead_jax._core.placement import Placement
 from lead_jax._core.step import Leaf, Shared, Step, network_of
 from lead_jax._stages.tracing import stored, working_dtype
 from lead_jax._utils import hashing
-from lead_jax.base import Compressor, Hyper, PyTree, Reference
+from lead_jax.base import Compressor, Hyper, PyTree, Reference, is_reference
 
+T = TypeVar("T")
 Spared = tuple[frozenset[str], ...]  # For each leaf, the hyperparameters that are zero for it.
 
 
@@ -100,17 +102,21 @@ def update(
     return jax.tree.unflatten(tree, results), state, error if applies else None
 
 
-def backends(method: Method, hyper: Hyper, state: OptState, params: PyTree) -> list[str]:
-    """For each leaf, the backend that runs it and why. Call it while tracing."""
-    leaves, found = _leaves(params, state, params), []
+def describe_tasks(
+    describe: Callable[[Task, Step], T],
+    method: Method,
+    hyper: Hyper,
+    state: OptState,
+    params: PyTree,
+) -> list[T]:
+    """What `describe` says of each leaf's task. Call it while tracing."""
+    leaves, found = _leaves(params, state, params), list[T]()
     place = placement.find(jax.tree.leaves(params), method.topology.agents, method.axis_name)
 
     def look(leaves: Sequence[Leaf], shared: Shared, hyper: Hyper) -> PyTree:
         network, codecs = network_of(method, place), codecs_of(method, params)
         step = Step(method, place, network, codecs, [hyper] * len(leaves))
-        for task in step.tasks(leaves, shared, shared.key[0]):
-            name, reason = _backends.choose(task, network, step.backend)
-            found.append(f"{name}, because {reason}" if reason else name)
+        found.extend(describe(task, step) for task in step.tasks(leaves, shared, shared.key[0]))
         return [()] * len(leaves), ()
 
     place.run(look, leaves, Shared(*state[:3]), hyper)
@@ -138,7 +144,6 @@ def map_references(
             return node
         return Reference(jax.tree.unflatten(tree, map(change, jax.tree.leaves(node.rows), codecs)))
 
-    is_reference = functools.partial(_is, Reference)
     return state._replace(rule=jax.tree.map(changed, state.rule, is_leaf=is_reference))
 
 
@@ -153,7 +158,7 @@ def _leaves(grads: PyTree, state: OptState, params: PyTree) -> list[Leaf]:
 def _placement(method: Method, params: PyTree, leaves: list[Leaf]) -> Placement:
     """A state that was made off the mesh has no replicas of the neighbours' references."""
     place = placement.find(jax.tree.leaves(params), method.topology.agents, method.axis_name)
-    nodes = jax.tree.leaves(leaves[0].state, is_leaf=functools.partial(_is, Reference))
+    nodes = jax.tree.leaves(leaves[0].state, is_leaf=is_reference)
     heights = {len(node.rows) for node in nodes if isinstance(node, Reference)}
     height = network_of(method, place).reference_height(codecs_of(method, params)[0])
     if not place.maps_agents or heights <= {height * place.devices}:
@@ -181,7 +186,3 @@ def _rounded(
         return new if applies else new - leaf.x, None
     result, residual = stored(new, leaf.x, applies, like_x)
     return result, residual.reshape(leaf.residual.shape)
-
-
-def _is(kind: type, node: object) -> bool:
-    return isinstance(node, kind)

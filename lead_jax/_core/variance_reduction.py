@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from lead_jax._utils import checks, hashing
@@ -48,9 +49,8 @@ def svrg(probability: float, seed: int = 0) -> optax.GradientTransformationExtra
         **_: PyTree,
     ) -> tuple[PyTree, SvrgState]:
         step = state.step.reshape(-1)[0]
-        coin = hashing.uniform(hashing.from_seed(seed, 1), step)
         anchor, full = jax.lax.cond(
-            (step == 0) | (coin < probability),
+            _refreshes_in(step, probability, seed),
             lambda: (params, full_grad_fn(params)),
             lambda: (state.anchor, state.full_gradient),
         )
@@ -58,3 +58,12 @@ def svrg(probability: float, seed: int = 0) -> optax.GradientTransformationExtra
         return updates, SvrgState(state.step + 1, anchor, full)
 
     return TakesAllAgents(init, update)  # type: ignore[arg-type]
+
+
+def refreshes(probability: float, steps: np.ndarray) -> np.ndarray:
+    """The full gradients that an agent of `lead_step` has taken after these numbers of steps."""
+    return np.append(0, np.cumsum(_refreshes_in(jnp.arange(steps.max()), probability, 0)))[steps]
+
+
+def _refreshes_in(step: jax.Array, probability: float, seed: int) -> jax.Array:
+    return (step == 0) | (hashing.uniform(hashing.from_seed(seed, 1), step) < probability)

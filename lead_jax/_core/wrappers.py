@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from lead_jax._core import hazards, placement, trees
+from lead_jax._core.inner import WithInner
 from lead_jax._core.optimizer import Optimizer
 from lead_jax._utils import checks
 from lead_jax.base import PyTree
@@ -72,7 +73,7 @@ def apply_if_finite(
         axis_name: The mapped axis. By default the optimizer's own, unless that is wrapped.
     """
     guarded = optax.apply_if_finite(optimizer, max_consecutive_errors)
-    if axis_name is None and isinstance(optimizer, Optimizer):
+    if axis_name is None and isinstance(optimizer, Optimizer | WithInner):
         axis_name = optimizer._settings.method.axis_name
 
     def update(

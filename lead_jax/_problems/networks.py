@@ -1,4 +1,4 @@
-"""Image classifiers in flax. They take uint8 images of any size, grey or in colour."""
+"""Networks in flax. The classifiers take uint8 images of any size, grey or in colour."""
 
 import math
 from typing import Any
@@ -50,6 +50,24 @@ class AlexNet(nn.Module):
         for _ in range(2):
             x = nn.relu(nn.Dense(4096 if self.full else 256)(x))
         return nn.Dense(max(self.classes, 1000 * self.full))(x)[:, : self.classes]
+
+
+class Transformer(nn.Module):
+    """Two causal layers with two heads each. It takes bytes, and scores each next one."""
+
+    width: int
+
+    @nn.compact
+    def __call__(self, text: jax.Array) -> jax.Array:
+        text, places = text.astype(jnp.int32), jnp.arange(text.shape[1])
+        x = nn.Embed(256, self.width)(text) + nn.Embed(len(places), self.width)(places)[None]
+        for _ in range(2):
+            heads = nn.Dense(3 * self.width)(nn.LayerNorm()(x)).reshape(*text.shape, 3, 2, -1)
+            q, k, v = heads.transpose(2, 0, 3, 1, 4)
+            scores = jnp.where(places[:, None] >= places, q @ k.mT / math.sqrt(q.shape[-1]), -1e9)
+            x += nn.Dense(self.width)((nn.softmax(scores) @ v).swapaxes(1, 2).reshape(x.shape))
+            x += nn.Dense(self.width)(nn.gelu(nn.Dense(4 * self.width)(nn.LayerNorm()(x))))
+        return nn.Dense(256)(nn.LayerNorm()(x))
 
 
 def network(name: str, classes: int) -> nn.Module:

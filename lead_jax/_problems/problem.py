@@ -38,15 +38,22 @@ class Problem:
     penalized: Any = True  # The leaves on which a prox acts.
     description: dict[str, Any] = dataclasses.field(default_factory=dict)  # Saved with the model.
     linear: Linear | None = None
+    validation: tuple[Matrix, np.ndarray] | None = None
+    measure: str | None = None  # Where `scores` gives each example's own, their name.
+    evaluated: int | None = None  # The examples of each agent on which the curve's loss is taken.
 
     def start(self, optimizer: Any, **options: Any) -> State:
-        return init_state(self.loss_fn, self.params, self.shares, optimizer, **options)
+        state = init_state(self.loss_fn, self.params, self.shares, optimizer, **options)
+        setup = dataclasses.replace(state._setup, evaluated=self.evaluated)
+        return dataclasses.replace(state, _setup=setup)
 
-    def tested(self, params: Any) -> tuple[str, float] | None:
-        """The name and value of the model's score on the test set, if there is one."""
-        if self.test is None or self.scores is None:
+    def tested(self, params: Any, on: str = "test") -> tuple[str, float] | None:
+        """The name and value of the model's score on the test or validation set, if it has one."""
+        if (held := getattr(self, on)) is None or self.scores is None:
             return None
-        return score(self.scores, params, self.test, "classes" in self.description)
+        if self.measure:
+            return self.measure, float(in_batches(self.scores, params, held[0]).mean())
+        return score(self.scores, params, held, "classes" in self.description)
 
 
 def score(

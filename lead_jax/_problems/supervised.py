@@ -1,6 +1,7 @@
 """Make a problem of a data set: encode the labels, divide the examples, and add a model."""
 
 import dataclasses
+import functools
 import hashlib
 import importlib.util
 import sys
@@ -55,7 +56,7 @@ def supervised(
         "model": "custom" if custom else model,
         "features": list(dataset.feature_names),
         "input_shape": list(dataset.features.shape[1:]),
-        "data_digest": _digest(dataset),
+        "data_digest": digest(dataset),
     }
     if dataset.encoding:
         description["encoding"] = dataset.encoding
@@ -82,7 +83,10 @@ def supervised(
         return inputs, targets(labels, classes, dtype)
 
     examples = encode(dataset.features, dataset.labels)
-    shares = _divide(examples, dataset, agents, how, seed, classify)
+    labels = examples[1]
+    if not classify and how.startswith("dirichlet"):  # Deciles stand in for classes.
+        labels = np.searchsorted(np.quantile(labels, np.arange(1, 10) / 10), labels)
+    shares = divide(examples, dataclasses.replace(dataset, labels=labels), agents, how, seed)
     count = None if classes is None else len(classes)
     if custom:
         problem = _custom(Path(model), shares, examples[0][:1], count, seed)
@@ -90,13 +94,14 @@ def supervised(
         problem = _network(model, shares, examples[0][:1], count or 0, seed, dtype)
     else:
         problem = linear_model(shares, examples[0].shape[1], count, l2, dtype)
-    test = encode(*dataset.test) if dataset.test else None
-    return dataclasses.replace(problem, test=test, description=description)
+    test, validation = (held and encode(*held) for held in (dataset.test, dataset.validation))
+    return dataclasses.replace(problem, test=test, validation=validation, description=description)
 
 
 def as_dense(dataset: Dataset) -> Dataset:
-    test = dataset.test and (dense(dataset.test[0]), dataset.test[1])
-    return dataclasses.replace(dataset, features=dense(dataset.features), test=test)
+    test, validation = (s and (dense(s[0]), s[1]) for s in (dataset.test, dataset.validation))
+    features = dense(dataset.features)
+    return dataclasses.replace(dataset, features=features, test=test, validation=validation)
 
 
 def as_inputs(features: Matrix, description: dict[str, Any], dtype: Any) -> Matrix:
@@ -111,6 +116,7 @@ def as_inputs(features: Matrix, description: dict[str, Any], dtype: Any) -> Matr
     return features.astype(dtype, copy=False)
 
 
+@functools.cache  # So that all seeds of a study share its compilations.
 def network_scores(name: str, classes: int) -> tuple[Any, Scores]:
     checks.optional_module("flax", "flax")
     from lead_jax._problems.networks import network
@@ -177,22 +183,17 @@ def targets(labels: np.ndarray, classes: np.ndarray | None, dtype: Any) -> np.nd
     return np.where(np.isin(labels, classes), np.searchsorted(classes, labels), -1).astype(np.int32)
 
 
-def _divide(
-    examples: Any, dataset: Dataset, agents: int, how: str, seed: int, classify: bool
-) -> Shares:
+def divide(examples: Any, dataset: Dataset, agents: int, how: str, seed: int) -> Shares:
     if dataset.sites is not None:
         sites = sorted(np.unique(dataset.sites).tolist(), key=natural_order)
         return by_index(examples, [np.flatnonzero(dataset.sites == site) for site in sites])
-    labels = examples[1]
-    if not classify and how.startswith("dirichlet"):  # Deciles stand in for classes.
-        labels = np.searchsorted(np.quantile(labels, np.arange(1, 10) / 10), labels)
-    return split(examples, labels, agents, how, seed)
+    return split(examples, dataset.labels, agents, how, seed)
 
 
-def _digest(dataset: Dataset) -> str:
-    digest = hashlib.sha256()
+def digest(dataset: Dataset) -> str:
+    hashed = hashlib.sha256()
     rows = dataset.features
     features = [rows] if isinstance(rows, np.ndarray) else [rows.data, rows.indices, rows.indptr]
     for array in (*features, dataset.labels, dataset.sites):
-        digest.update(b"" if array is None else np.ascontiguousarray(array).view(np.uint8).data)
-    return digest.hexdigest()[:16]
+        hashed.update(b"" if array is None else np.ascontiguousarray(array).view(np.uint8).data)
+    return hashed.hexdigest()[:16]

@@ -23,6 +23,8 @@ _PEM = serialization.Encoding.PEM
 
 
 def create(folder: Path, addresses: Mapping[str, str], graph: Topology, days: int = DAYS) -> None:
+    if graph.directed:
+        raise ValueError("A link between sites works both ways. Choose a symmetric graph.")
     names = list(addresses)
     links = tuple((names[i], names[j]) for i, j in graph.edges.tolist())
     draft = Roster(1, {name: Member(addresses[name], "0", 1) for name in names}, links)

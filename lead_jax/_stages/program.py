@@ -9,7 +9,7 @@ import numpy as np
 
 Slot: TypeAlias = int  # Names a value of a program.
 Values: TypeAlias = dict[Slot, jax.Array]
-Kind = Literal["send", "track", "track_weighted", "average", "reference", "zero_reference"]
+Kind = Literal["send", "track", "track_weighted", "average", "relay", "reference", "zero_reference"]
 
 
 class Op(NamedTuple):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from lead_jax._stages.program import Kind, Message
-from lead_jax.base import Mixer, Reference, Rows
+from lead_jax.base import Mixer, Reference, Rows, Shape
 
 # Its operands are the arguments, and then an array of each result's type.
 message_p = jax.extend.core.Primitive("lead_jax_message")
@@ -22,12 +22,20 @@ class Recorder(Mixer):
     local_steps: int
     lag: jax.Array | int
     _weight: jax.Array
+    _degrees: tuple[jax.Array, jax.Array] | None
+    _shape: Shape | None
     _blank_reference: Callable[[Rows], jax.Array]
     _talks: bool
     _round: int = 0
     _numbered: int = 0
     recorded: int = 0
     rounds_used: int = 1
+
+    @property
+    def shape(self) -> Shape:
+        if self._shape is None:
+            raise ValueError("This trace is for leaves of any shape.")
+        return self._shape
 
     def send(self, value: Rows, exact: bool = False) -> tuple[Rows, Rows]:
         if not self._talks:
@@ -50,8 +58,21 @@ class Recorder(Mixer):
         mixed, weighted, rows = self._record("track_weighted", arguments, [y, y, h.rows])
         return mixed, weighted, Reference(rows)
 
-    def average(self, value: Rows) -> Rows:
-        return self._record("average", [value], [value])[0] if self._talks else value
+    def average(self, value: Rows, exact: bool = True) -> Rows:
+        return self._record("average", [value], [value], exact)[0] if self._talks else value
+
+    def pull(self, value: Rows) -> Rows:
+        return value - self.send(value, exact=True)[1]
+
+    def push(self, value: Rows) -> Rows:
+        if self._degrees is None or not self._talks:
+            return self.pull(value)
+        senders, receivers = self._degrees
+        return (1 + senders) * self.pull(value / (1 + receivers))
+
+    def relay(self, value: Rows, sent: Reference) -> tuple[Rows, Reference]:
+        total, rows = self._record("relay", [value, sent.rows], [value, sent.rows], exact=True)
+        return total, Reference(rows)
 
     def rounds(self, count: int) -> Iterator[int]:
         for index in range(count if self._talks else 0):
@@ -76,6 +97,8 @@ class Recorder(Mixer):
             raise ValueError(f"The mixer takes a row for each agent, not the shape {value.shape}.")
         columns = None if jax.export.is_symbolic_dim(value.shape[1]) else value.shape[1]
         message = Message(kind, self._round, self._numbered, exact, (columns, value.dtype))
-        self._numbered += kind in ("send", "track", "track_weighted")
+        self._numbered += kind in ("send", "track", "track_weighted") or (
+            kind == "average" and not exact
+        )
         self.recorded += 1
         return message_p.bind(*arguments, *like, message=message, arguments=len(arguments))

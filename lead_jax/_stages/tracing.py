@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr
 from lead_jax._stages import cutting
 from lead_jax._stages.program import Program
 from lead_jax._stages.recorder import Recorder
-from lead_jax.base import Hyper, PyTree, Reference, Rows, Rule, Shape
+from lead_jax.base import Hyper, PyTree, Rows, Rule, Shape, is_reference
 
 
 class Inputs(NamedTuple):
@@ -24,6 +24,7 @@ class Inputs(NamedTuple):
     hyper: Hyper
     weight: jax.Array  # 1 - w_ii, as a column.
     lag: jax.Array | None  # None where it is 1.
+    degrees: tuple[jax.Array, jax.Array] | None  # In and out, as columns, on a directed graph.
 
 
 class Outputs(NamedTuple):
@@ -52,15 +53,15 @@ class Call:
 
 def pointwise_program(call: Call, inputs: Inputs) -> Program | None:
     """None for a rule that needs to see a leaf's true shape."""
-    states = jax.tree.leaves(inputs.state, is_leaf=_is_reference)
-    if any(not _is_reference(leaf) and leaf.shape != inputs.x.shape for leaf in states):
+    states = jax.tree.leaves(inputs.state, is_leaf=is_reference)
+    if any(not is_reference(leaf) and leaf.shape != inputs.x.shape for leaf in states):
         return None
     leaves, tree = jax.tree.flatten(inputs)
     return _pointwise(call, tree, tuple(leaf.dtype for leaf in leaves), len(inputs.x))
 
 
-def whole_program(call: Call, inputs: Inputs, reference_shape: Shape) -> Program:
-    return cutting.cut(*_trace(call, inputs, reference_shape))
+def whole_program(call: Call, inputs: Inputs, reference_shape: Shape, leaf: Shape) -> Program:
+    return cutting.cut(*_trace(call, inputs, reference_shape, leaf))
 
 
 def working_dtype(leaf: jax.Array) -> jnp.dtype:
@@ -86,13 +87,14 @@ def _pointwise(
     inputs: Inputs = tree.unflatten([jax.ShapeDtypeStruct(full, dtype) for dtype in dtypes])
     scalars = jax.tree.map(lambda a: a.update(shape=()), (inputs.hyper, inputs.lag))
     weight: PyTree = jax.ShapeDtypeStruct((rows, 1), inputs.weight.dtype)
-    inputs = inputs._replace(hyper=scalars[0], lag=scalars[1], weight=weight)
+    degrees = inputs.degrees and (weight, weight)
+    inputs = inputs._replace(hyper=scalars[0], lag=scalars[1], weight=weight, degrees=degrees)
     try:
-        program = cutting.cut_pointwise(*_trace(call, inputs, full), full)
+        program = cutting.cut_pointwise(*_trace(call, inputs, full, None), full)
     except Exception:  # Whatever needs the true width fails here. A real fault fails again there.
         return None
     # A reference has rows of its own, so it must go from message to message untouched.
-    marked = jax.tree.map(lambda n: [_is_reference(n)], inputs, is_leaf=_is_reference)
+    marked = jax.tree.map(lambda n: [is_reference(n)], inputs, is_leaf=is_reference)
     references = {
         slot for slot, mark in zip(program.inputs, jax.tree.leaves(marked), strict=True) if mark
     }
@@ -102,14 +104,15 @@ def _pointwise(
 
 
 def _trace(
-    call: Call, inputs: Inputs, reference_shape: Shape
+    call: Call, inputs: Inputs, reference_shape: Shape, leaf: Shape | None
 ) -> tuple[ClosedJaxpr, jax.tree_util.PyTreeDef, Recorder]:
     mixers = []
 
     def run(inputs: Inputs) -> Outputs:
         blank = functools.partial(jnp.zeros_like, shape=reference_shape)
         lag = 1 if inputs.lag is None else inputs.lag
-        mixers.append(mixer := Recorder(call.local_steps, lag, inputs.weight, blank, call.talks))
+        graph = inputs.weight, inputs.degrees
+        mixers.append(mixer := Recorder(call.local_steps, lag, *graph, leaf, blank, call.talks))
         x = inputs.x.astype(working_dtype(inputs.x))
         if inputs.g is None:
             return Outputs(None, None, jax.tree.map(jnp.asarray, call.rule.init(x, mixer)))
@@ -127,7 +130,3 @@ def _rounded(value: Rows, dtype: jnp.dtype) -> Rows:
     """XLA may drop a cast there and back, but not this."""
     half = jnp.finfo(dtype)
     return jax.lax.reduce_precision(value, half.nexp, half.nmant)
-
-
-def _is_reference(node: object) -> bool:
-    return isinstance(node, Reference)

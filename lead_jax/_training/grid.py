@@ -1,25 +1,21 @@
 """Sweep a grid of hyperparameters and seeds in one compilation."""
 
 import dataclasses
-import functools
 import inspect
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from lead_jax._training import metrics
-from lead_jax._training.state import Data, Setup, init_block, place, prepare
-from lead_jax._training.step import Carry, block_step, take_steps
-from lead_jax._utils import checks, hashing, memory
+from lead_jax._training.cells import Cells, Start, even_size, marks_of, most_at_once
+from lead_jax._training.state import place, prepare
+from lead_jax._utils import checks, memory
 from lead_jax.base import PyTree
-from lead_jax.compression import payload_bytes
 
 _MAX_CELLS = 10_000_000
-_CPU_BATCH_BYTES = 64 * 2**20  # Larger batches leave the cache, and run no faster.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,58 +115,29 @@ def sweep(
         "Use a smaller grid, or evaluate less often.",
     )
     checks.integer("The number of cells", cells, 1, _MAX_CELLS)
-    marks = np.append(np.arange(0, steps, every), steps)
+    marks = marks_of(steps, every)
 
     sample = _check_values(make_optimizer, axes)
     setup, shares = prepare(loss_fn, params, data, sample, batch_size, svrg, None)
-    shared = (params, model_state, place(setup, shares), optimum, np.diff(marks, prepend=0))
+    placed = place(setup, shares)
     if cells_at_once is None:
-        cells_at_once = _batch_size(setup, *shared[:3])
-    points = cells // len(seeds)
-    batches = -(-points // checks.integer("cells_at_once", cells_at_once, 1))
-    size = -(-points // batches)
-
-    # A batch has one seed, so its cells share the work of drawing examples and dither.
-    cell = functools.partial(_cell, setup, make_optimizer)
-    run_batch = jax.jit(jax.vmap(cell, in_axes=(0, None, *[None] * len(shared))))
-    results = []
-    for start in range(0, points, size):
-        index = np.unravel_index(np.minimum(np.arange(start, start + size), points - 1), shape[:-1])
-        values = {name: axes[name][i] for name, i in zip(grid, index, strict=True)}
-        by_seed = []
+        cells_at_once = most_at_once(setup, params, model_state, placed)
+    points = [dict(zip(grid, p, strict=True)) for p in itertools.product(*map(axes.get, grid))]  # type: ignore[arg-type]
+    size = even_size(len(points), checks.integer("cells_at_once", cells_at_once, 1))
+    runner, batches = Cells(setup, make_optimizer, size), []
+    for first in range(0, len(points), size):
+        by_seed, batch = [], points[first : first + size]
         for seed in axes["seed"]:
-            by_seed.append(jax.device_get(run_batch(values, seed, *shared)))
+            by_seed.append(
+                runner.run(batch, Start(seed, params, placed, optimum, model_state), marks)[:2]
+            )
             if progress:
-                progress(min(size, points - start))
-        results.append(jax.tree.map(lambda *runs: np.stack(runs, axis=1), *by_seed))
-
-    curves = jax.tree.map(
-        lambda *parts: np.concatenate(parts)[:points].reshape(*shape, *parts[0].shape[2:]), *results
+                progress(len(batch))
+        batches.append(jax.tree.map(lambda *runs: np.stack(runs, axis=1), *by_seed))
+    curves, healthy = jax.tree.map(
+        lambda *parts: np.concatenate(parts).reshape(*shape, -1), *batches
     )
-    diverged = ~metrics.healthy(curves, curves["loss"][..., :1]).all(axis=-1)
-    return Sweep(axes, marks, metrics.curves_of(curves), diverged)
-
-
-def _cell(
-    setup: Setup,
-    make_optimizer: Callable[..., PyTree],
-    values: dict[str, jax.Array],
-    seed: jax.Array,
-    params: PyTree,
-    model_state: PyTree,
-    data: Data,
-    optimum: PyTree,
-    strides: jax.Array,
-) -> metrics.Record:
-    setup = dataclasses.replace(setup, optimizer=make_optimizer(**values, seed=seed))
-    words = hashing.words_of(jax.random.key(seed))
-
-    def until_next_record(carry: Carry, stride: jax.Array) -> tuple[Carry, metrics.Record]:
-        carry = take_steps(carry, data, words, stride)
-        return carry, metrics.evaluate(carry, data, optimum)
-
-    state = init_block(setup, params, model_state, jnp.arange(setup.agents, dtype=jnp.int32))
-    return jax.lax.scan(until_next_record, (state, metrics.no_info(state.step)), strides)[1]
+    return Sweep(axes, marks, curves, ~healthy.all(axis=-1))
 
 
 def _axes(
@@ -203,24 +170,3 @@ def _check_values(make_optimizer: Callable[..., PyTree], axes: dict[str, np.ndar
         warnings.simplefilter("ignore")
         make_optimizer(**{name: plain(values.min()) for name, values in axes.items()})
         return make_optimizer(**{name: plain(values.max()) for name, values in axes.items()})
-
-
-def _batch_size(setup: Setup, params: PyTree, model_state: PyTree, data: Data) -> int:
-    agent = np.arange(setup.agents, dtype=np.int32)
-    state = jax.eval_shape(functools.partial(init_block, setup), params, model_state, agent)
-    step = jax.make_jaxpr(block_step)(state, data, np.zeros(2, np.uint32))
-    # Without compiling, the best guide to a cell's memory is its state and its largest array.
-    cell = 3 * payload_bytes(state) + 3 * _largest_intermediate(step.jaxpr, data)
-    available = memory.device_bytes() - payload_bytes(data)
-    memory.require(cell, available, "One cell", "Use a smaller model or batch.")
-    room = min(available / 4, _CPU_BATCH_BYTES if jax.default_backend() == "cpu" else math.inf)
-    # Cells that run together read the data once, which pays for leaving the cache.
-    return max(1, int(max(room, min(available / 4, 8 * payload_bytes(data))) // cell))
-
-
-def _largest_intermediate(jaxpr: PyTree, data: Data) -> int:
-    shared = {leaf.shape[2:] for leaf in jax.tree.leaves(data) if leaf.ndim > 2}  # Examples.
-    arrays = [v.aval for eqn in jaxpr.eqns for v in eqn.outvars if hasattr(v.aval, "shape")]
-    sizes = [payload_bytes(array) for array in arrays if array.shape[2:] not in shared]
-    inner = [_largest_intermediate(sub, data) for sub in jax.extend.core.subjaxprs(jaxpr)]
-    return max(sizes + inner, default=0)

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lead_jax._core import hazards, placement, variance_reduction
 from lead_jax._core.agents import replicate
+from lead_jax._core.inner import WithInner
 from lead_jax._core.optimizer import Optimizer, bytes_sent
 from lead_jax._core.trees import check_params
 from lead_jax._utils import checks, memory
@@ -48,6 +49,7 @@ class Setup:
     mesh: Mesh | None = None
     reproducible: bool = False
     pmap: bool = False
+    evaluated: int | None = None  # Evaluation takes this many examples of each agent, or all.
 
     @property
     def axis_name(self) -> str | None:
@@ -112,14 +114,14 @@ def init_state(
             must be a mean over the batch's examples, plus any regularizer.
         params: One model, from which every agent starts.
         data: A pytree of arrays shaped (agents, examples, ...), or a `lead_jax.data.Shares`.
-        optimizer: PyTree of this library's methods, perhaps inside optax's wrappers.
+        optimizer: One of this library's methods, perhaps inside optax's wrappers.
         batch_size: The examples that an agent draws for a step, with replacement. By default
             it uses its whole share.
         model_state: For dropout and BatchNorm. Unless this is None, the loss is called as
             `loss_fn(params, batch, model_state, key)` and returns `(loss, model_state)`.
             The key is None in evaluation.
         svrg: Reduce the mini-batches' variance, with a full gradient about once an epoch.
-        mesh: The agents lie in blocks along its axis `agents`, or else its first. PyTree other axes
+        mesh: The agents lie in blocks along its axis `agents`, or else its first. Any other axes
             shard each agent's model, as `params` are sharded.
         pmap: Lay the state out with one agent a device, for
             `jax.pmap(lead_step, "agents", in_axes=(0, None))`.
@@ -157,7 +159,8 @@ def prepare(
         raise ValueError("The parameters hold no arrays. Pass one model.")
     shares = _as_shares(data)
     agents = len(shares.counts)
-    if isinstance(optimizer, Optimizer) and optimizer._settings.method.topology.agents != agents:
+    ours = isinstance(optimizer, Optimizer | WithInner)
+    if ours and optimizer._settings.method.topology.agents != agents:
         raise ValueError(
             f"The topology has {optimizer._settings.method.topology.agents} agents but the data has"
             f" {agents} shares. Give the data the shape (agents, examples, ...), or use"

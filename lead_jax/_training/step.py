@@ -165,6 +165,10 @@ def _objective(
 
 def share_loss(setup: Setup, params: PyTree, share: Data, model_state: PyTree) -> jax.Array:
     """One agent's term of the objective, for evaluation."""
+    if setup.evaluated:
+        rows = (jnp.arange(setup.evaluated) / setup.evaluated * share.counts).astype(jnp.int32)
+        sample = jax.tree.map(lambda array: array[rows], share.examples)
+        return _weighted(setup, _call(setup, params, sample, model_state, None)[0], share.counts)
     if setup.equal_shares and setup.batch_size is None:
         return _call(setup, params, share.examples, model_state, None)[0]
     loss = _padded_mean(setup, params, *share, model_state, None, _EXAMPLES_AT_ONCE)

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lead_jax._transport.links import Alive, Links
 from lead_jax._transport.plan import Plan, plan
@@ -44,6 +45,14 @@ class Network:
         if layout not in self._links:
             self._links[layout] = Links(layout, self.axis_name, self.alive)
         return self._links[layout]
+
+    def degrees(self) -> tuple[jax.Array, jax.Array] | None:
+        """On a directed graph, the links into and out of each own agent in the first round."""
+        if not (graph := self.topology.graphs[self.phase]).directed:
+            return None
+        own = self.links(0).row_ids
+        outgoing = np.bincount(graph.edges[:, 0], minlength=graph.agents)
+        return jnp.asarray(graph.degrees)[own], jnp.asarray(outgoing)[own]
 
     def reference_rows(self, round_: int, codec: Compressor) -> slice:
         ends = [0, *itertools.accumulate(self._heights(codec))]

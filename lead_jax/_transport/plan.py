@@ -47,10 +47,10 @@ class Plan:
 @functools.lru_cache(maxsize=256)
 def plan(topology: Topology, devices: int, per_link: bool = False) -> Plan:
     agents = topology.agents
-    agent, peer = np.concatenate([topology.edges, topology.edges[:, ::-1]]).T
+    agent, peer, weight = topology._terms()
     # One order of neighbours on every placement, so that sums round alike.
     order = np.lexsort(((peer - agent) % agents, agent))
-    agent, peer, weight = agent[order], peer[order], np.tile(topology.weights, 2)[order]
+    agent, peer, weight = agent[order], peer[order], weight[order]
     slot = np.arange(len(agent)) - np.searchsorted(agent, agent)
     most = int(topology.degrees.max())
 

@@ -15,10 +15,14 @@ from lead_jax.base import PyTree
 
 
 class Parcel(NamedTuple):
-    """Arrays with a row for each of the links' own rows. With no links, they are to be summed."""
+    """Arrays with a row for each of the links' own rows.
+
+    With no links they are to be summed or, if `dealt`, their second axis has a part for each agent.
+    """
 
     links: Links | None
     arrays: PyTree
+    dealt: bool = False
 
 
 class Transport(Protocol):
@@ -27,7 +31,8 @@ class Transport(Protocol):
         """Whether all agents share one array, so that a message need not be packed."""
 
     def deliver(self, parcels: Sequence[Parcel]) -> list[PyTree]:
-        """Each parcel's arrays with the neighbours' rows appended, or summed over the devices."""
+        """Each parcel's arrays with the neighbours' rows appended, or summed over the devices,
+        or with the part from each agent in the place of the part for it."""
 
 
 class Local:
@@ -36,7 +41,7 @@ class Local:
     is_local = True
 
     def deliver(self, parcels: Sequence[Parcel]) -> list[PyTree]:
-        return [parcel.arrays for parcel in parcels]
+        return [jax.tree.map(_swapped, arrays) if dealt else arrays for _, arrays, dealt in parcels]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +55,7 @@ class Alike:
         def echo(links: Links | None, own: jax.Array) -> jax.Array:
             return own * self.devices if links is None else own[:1].repeat(len(links.held), 0)
 
-        return [jax.tree.map(lambda own, to=to: echo(to, own), arrays) for to, arrays in parcels]
+        return [jax.tree.map(lambda own, to=to: echo(to, own), arrays) for to, arrays, _ in parcels]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,8 +73,11 @@ class Collective:
     def deliver(self, parcels: Sequence[Parcel]) -> list[PyTree]:
         routes: dict[Links | None, dict[int, PyTree]] = collections.defaultdict(dict)
         delivered: dict[int, PyTree] = {}
-        for index, (links, arrays) in enumerate(parcels):
-            routes[links][index] = arrays
+        for index, (links, arrays, dealt) in enumerate(parcels):
+            if dealt:
+                delivered[index] = jax.tree.map(self._deal, arrays)
+            else:
+                routes[links][index] = arrays
         for links, arrays in routes.items():
             if links is None:
                 delivered |= jax.lax.psum(arrays, self.axis_name)
@@ -78,6 +86,9 @@ class Collective:
             else:
                 delivered |= jax.tree.map(lambda a, to=links: self._exchange(to, a), arrays)
         return [delivered[index] for index in range(len(parcels))]
+
+    def _deal(self, parts: jax.Array) -> jax.Array:
+        return _swapped(jax.lax.all_to_all(parts, self.axis_name, 1, 0, tiled=True))
 
     def _exchange(self, links: Links, own: jax.Array) -> jax.Array:
         if not own.size:
@@ -97,6 +108,10 @@ class Collective:
         buffer = self._exchange(links, jnp.concatenate(pieces, axis=1))
         pieces = jnp.split(buffer, np.cumsum([piece.shape[1] for piece in pieces])[:-1], axis=1)
         return jax.tree.unflatten(tree, map(_restore, pieces, arrays))
+
+
+def _swapped(parts: jax.Array) -> jax.Array:
+    return parts.swapaxes(0, 1)
 
 
 def _flat(array: jax.Array) -> jax.Array:

@@ -36,7 +36,7 @@ def write_text(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
-def to_json(content: Any) -> str:
+def to_json(content: Any, indent: int | None = 2) -> str:
     """Strict JSON, in which a NaN or an infinity becomes null."""
 
     def finite(node: Any) -> Any:
@@ -46,7 +46,7 @@ def to_json(content: Any) -> str:
             return [finite(value) for value in node]
         return None if isinstance(node, float) and not math.isfinite(node) else node
 
-    return json.dumps(finite(content), indent=2)
+    return json.dumps(finite(content), indent=indent)
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

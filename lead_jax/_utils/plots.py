@@ -15,6 +15,7 @@ from lead_jax._utils.labels import LABELS
 AXIS_LABELS = {
     "step": "Steps",
     "bytes_sent": "Bytes sent by all agents",
+    "gradients": "Gradients of single examples",
     "loss": "Loss of the mean model",
     "distance": "Distance to the optimum",
     "consensus_error": "Consensus error",
@@ -23,8 +24,11 @@ AXIS_LABELS = {
     "alpha": "α",
     "gamma": "γ",
 }
-_PALETTE = "#d55e00 #0072b2 #009e73 #cc79a7 #e69f00 #56b4e9 #000000 #8c564b #7f7f7f #6a3d9a #b2df8a"
-_COLOURS = dict(zip(LABELS, _PALETTE.split(), strict=True))
+_COLOUR_CODES = (
+    "#d55e00 #0072b2 #009e73 #cc79a7 #e69f00 #56b4e9 #000000 #8c564b #7f7f7f #6a3d9a #b2df8a"
+)
+PALETTE = _COLOUR_CODES.split()
+_COLOURS = dict(zip(LABELS, itertools.cycle(PALETTE)))
 _DASHES = {"nids": "--", "centralized": ":", "extra": "-.", "deep_squeeze": "-."}
 
 Curves = Mapping[str, np.ndarray]
@@ -49,35 +53,35 @@ def curves(
         row[0].set_title(heading, loc="left", fontsize="medium", parse_math=False)
         for axis, (x, y) in zip(row, panels, strict=True):
             for name, run in runs.items():
-                lines[LABELS.get(name, name)] = _band(axis, name, run, x, y)
-            _style(axis, x, y, runs)
-    legend = figure.legend(
-        lines.values(),
-        list(lines),
-        loc="outside lower center",
-        ncols=7 if axes.shape[1] > 2 else 4,
-        frameon=False,
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+                style = {"color": _COLOURS.get(name), "linestyle": _DASHES.get(name, "-")}
+                lines[LABELS.get(name, name)] = band(axis, run, x, y, **style)
+            style_axis(axis, x, y, runs)
+    legend(figure, lines, 7 if axes.shape[1] > 2 else 4)
     return figure
 
 
-def _band(axis: Any, name: str, run: Curves, x: str, y: str) -> Any:
+def legend(figure: Figure, lines: Mapping[str, Any], columns: int) -> None:
+    # matplotlib hides a label that starts with an underscore, so the names go in afterwards.
+    place: dict[str, Any] = {"loc": "outside lower center", "ncols": columns, "frameon": False}
+    texts = figure.legend(lines.values(), [" "] * len(lines), **place).get_texts()
+    for text, name in zip(texts, lines, strict=True):
+        text.set(text=name, parse_math=False)
+
+
+def band(axis: Any, run: Curves, x: str, y: str, **style: str | None) -> Any:
     xs, ys = np.median(np.atleast_2d(run[x]), axis=0), np.atleast_2d(run[y]).astype(float)
     shown = np.isfinite(ys) & (ys < 1e30) & ((ys > 0) | (y == "loss"))
-    ys = np.where(shown & ((xs > 0) | (x == "step")), ys, np.nan)
-    style = {"color": _COLOURS.get(name), "linestyle": _DASHES.get(name, "-")}
+    ys = np.where(shown & ((xs > 0) | (x != "bytes_sent")), ys, np.nan)
     (line,) = axis.plot(xs, np.median(ys, axis=0), **style)
     if len(ys) > 1:
         axis.fill_between(xs, ys.min(0), ys.max(0), color=line.get_color(), alpha=0.2, lw=0)
     return line
 
 
-def _style(axis: Any, x: str, y: str, runs: Mapping[str, Curves]) -> None:
+def style_axis(axis: Any, x: str, y: str, runs: Mapping[str, Curves]) -> None:
     axis.set(xlabel=AXIS_LABELS.get(x, x), ylabel=AXIS_LABELS.get(y, y))
     axis.grid(alpha=0.25)
-    drawn = np.concatenate([line.get_ydata() for line in axis.lines])
+    drawn = np.concatenate([[], *(line.get_ydata() for line in axis.lines)])
     if not (drawn := drawn[np.isfinite(drawn)]).size:
         return
     if x == "bytes_sent":
@@ -92,7 +96,11 @@ def _style(axis: Any, x: str, y: str, runs: Mapping[str, Curves]) -> None:
         axis.xaxis.set_major_formatter(ticker.EngFormatter("B"))
         axis.xaxis.set_minor_formatter(ticker.NullFormatter())
     else:
-        axis.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+        axis.xaxis.set_major_locator(
+            ticker.MaxNLocator(5, integer=x != "seconds", steps=[1, 2, 5, 10])
+        )
+        if x == "gradients":
+            axis.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
     if drawn.min() > 0:
         axis.set_yscale("log")
     if y in ("loss", "distance") and drawn.min() > 0:  # A run that diverges leaves the frame.

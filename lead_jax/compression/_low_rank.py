@@ -94,6 +94,31 @@ class LowRank(LinkCompressor[Factors]):
         return self._bases(hashing.uniform(hashing.words_of(key), index, dtype) - 0.5, shape)
 
 
+@dataclasses.dataclass(frozen=True)
+class PowerStep(LowRank):
+    """PowerGossip's own messages: one product at a time, from the right and then from the left."""
+
+    from_left: bool = False
+
+    def for_leaves(self, model: PyTree) -> list[Compressor]:
+        return [self if leaf.ndim > 1 else self.others for leaf in jax.tree.leaves(model)]
+
+    def for_message(self, number: int) -> Compressor:
+        return dataclasses.replace(self, from_left=bool(number % 2))
+
+    def project(self, state: jax.Array, x: jax.Array) -> jax.Array:  # type: ignore[override]
+        return super().project(state, x)[self.from_left]
+
+    def compare(  # type: ignore[override]
+        self, key: jax.Array, state: jax.Array, first: jax.Array, second: jax.Array, shape: Shape
+    ) -> tuple[jax.Array, jax.Array]:
+        (left, right), product = self._bases(state, shape), first - second
+        basis = jnp.linalg.qr(product)[0]
+        if self.from_left:
+            return _times(left, product.T).reshape(shape), jnp.vstack([left, basis]).ravel()
+        return _times(product, right.T).reshape(shape), jnp.vstack([basis, right]).ravel()
+
+
 def _sides(shape: Shape) -> tuple[int, int]:
     return math.prod(shape[:-1]), math.prod(shape[-1:])
 

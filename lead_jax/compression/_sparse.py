@@ -12,6 +12,8 @@ from lead_jax.base import Compressor, Shape
 from lead_jax.compression import _packing
 from lead_jax.compression._packing import Fields, floating
 
+_CHUNK = 4096
+
 
 def top_k(fraction: float) -> Compressor:
     """Send this fraction of each array, rounded up: its largest entries and their indices."""
@@ -88,6 +90,38 @@ class _RandomK(_Sparsifier):
 
     def _draw(self, words: jax.Array, size: int) -> jax.Array:
         return jnp.argsort(hashing.bits(words, jnp.arange(size)))[: self._kept(size)]
+
+
+@dataclasses.dataclass(frozen=True)
+class ChunkedTopK(_Sparsifier):
+    """SparseLoCo's messages: the largest entries of each chunk, as one of four values.
+
+    The four are the means of the bins into which the kept entries fall, by sign and by size.
+    """
+
+    def encode(self, key: jax.Array, x: jax.Array) -> Fields:
+        chunk = min(x.size, _CHUNK)
+        chunks = jnp.pad(x.ravel(), (0, -x.size % chunk)).reshape(-1, chunk)
+        indices = jax.lax.top_k(jnp.abs(chunks), self._kept(chunk))[1]
+        values = jnp.take_along_axis(chunks, indices, axis=1).ravel()
+        bins = 2 * (values < 0) + (jnp.abs(values) > jnp.abs(values).mean())
+        members = jax.nn.one_hot(bins, 4, dtype=x.dtype)
+        means = (values[:, None] * members).sum(axis=0) / jnp.maximum(members.sum(axis=0), 1)
+        return {
+            "means": jnp.where(jnp.isfinite(x).all(), means, jnp.nan),
+            "entries": _packing.pack(4 * indices.ravel() + bins, 4 * chunk),
+        }
+
+    def decode(self, payload: Fields, shape: Shape, dtype: DTypeLike) -> jax.Array:
+        chunk = min(size := math.prod(shape), _CHUNK)
+        chunks, kept = -(-size // chunk), self._kept(chunk)
+        entries = _packing.unpack(payload["entries"], 4 * chunk, chunks * kept).astype(jnp.int32)
+        at = entries // 4 + chunk * (jnp.arange(chunks * kept) // kept)
+        padded = _scatter(payload["means"][entries % 4], at, (chunks * chunk,), dtype)
+        return padded[:size].reshape(shape)
+
+    def constant(self, size: int) -> float:
+        return 1.0
 
 
 def _scatter(values: jax.Array, at: jax.Array, shape: Shape, dtype: DTypeLike) -> jax.Array:

@@ -13,6 +13,7 @@ from scipy import sparse
 from lead_jax._utils import checks
 
 MAX_ARRAY_BYTES = 8 * 2**30
+_MOST_VALIDATION = 5000
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 Kind = Literal["number", "boolean", "date", "category"]
@@ -46,6 +47,7 @@ class Dataset:
     notes: tuple[str, ...] = ()  # What the reader skipped or assumed, for the user to see.
     encoding: Encoding | None = None  # Of a table.
     is_quantity: bool = False  # The labels came with a unit or a bound, so they are no classes.
+    validation: tuple[Matrix, np.ndarray] | None = None
 
     @property
     def is_images(self) -> bool:
@@ -82,8 +84,17 @@ def dense(features: Matrix) -> np.ndarray:
     return features.toarray()
 
 
+def with_validation(dataset: Dataset, share: float) -> Dataset:
+    """Set training examples aside to tune on, where there is a test set to report on."""
+    if dataset.test is None or not share:
+        return dataset
+    count = int(np.clip(share * len(dataset.labels), 1, _MOST_VALIDATION))
+    held = subsample(dataset, None, count)
+    return dataclasses.replace(held, test=dataset.test, validation=held.test)
+
+
 def subsample(dataset: Dataset, samples: int | None, holdout: int | None) -> Dataset:
-    """Make a validation set of `holdout` training examples, and keep at most `samples` of each."""
+    """Make a test set of `holdout` training examples, and keep at most `samples` of each."""
     if samples is None and holdout is None:
         return dataset
     order, test = np.random.default_rng(0).permutation(len(dataset.labels)), dataset.test

@@ -4,10 +4,15 @@ from collections.abc import Callable
 from pathlib import Path
 
 from lead_jax._utils import checks
-from lead_jax.topology import Topology, one_peer
+from lead_jax.topology import Topology, directed_one_peer, directed_ring, one_peer
 from lead_jax.topology._named import NAMED
 
-NAMES = {**NAMED, "one-peer": one_peer}
+NAMES = {
+    **NAMED,
+    "one-peer": one_peer,
+    "directed-ring": directed_ring,
+    "directed-one-peer": directed_one_peer,
+}
 
 
 def load_topology(

@@ -52,11 +52,13 @@ def read_bytes(path: Path, part: str | None = None) -> bytes:
     )
 
 
-def read_text(path: Path, part: str | None = None) -> str:
+def read_text(
+    path: Path, part: str | None = None, advice: str = "Save it as CSV, in UTF-8."
+) -> str:
     raw = read_bytes(path, part)
     text = UnicodeDammit(raw, user_encodings=_ENCODINGS[raw.find(0, 0, 2)]).unicode_markup
     if text is None or "\0" in text:
-        raise ValueError(f"{path} is not a text file. Save it as CSV, in UTF-8.")
+        raise ValueError(f"{path} is not a text file. {advice}")
     return text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -5,6 +5,7 @@ graphs get Metropolis weights, w_ij = 1 / (1 + max(deg i, deg j)), which are 1/3
 """
 
 from lead_jax.topology._custom import from_edges, from_matrix, from_networkx
+from lead_jax.topology._directed import directed, directed_one_peer, directed_ring
 from lead_jax.topology._graph import Spectrum, Topology
 from lead_jax.topology._named import complete, exponential, random_regular, ring, star, torus
 from lead_jax.topology._sequences import one_peer, sequence
@@ -13,6 +14,9 @@ __all__ = [
     "Spectrum",
     "Topology",
     "complete",
+    "directed",
+    "directed_one_peer",
+    "directed_ring",
     "exponential",
     "from_edges",
     "from_matrix",

@@ -36,6 +36,8 @@ class Topology:
         weights: W's entry for each link.
         name: A label for reports.
         turns: The graphs of a sequence. Its own links are their union, with their mean weights.
+        directed: Each link works one way, from its first agent to its second. W is then the
+            matrix of `Mixer.pull`.
     """
 
     agents: int
@@ -43,6 +45,7 @@ class Topology:
     weights: np.ndarray
     name: str
     turns: tuple["Topology", ...] = ()
+    directed: bool = False
 
     @property
     def graphs(self) -> tuple["Topology", ...]:
@@ -51,7 +54,9 @@ class Topology:
 
     @functools.cached_property
     def degrees(self) -> np.ndarray:
-        return np.bincount(self.edges.ravel(), minlength=self.agents)
+        """Each agent's links, or on a directed graph those that lead to it."""
+        ends = self.edges[:, 1] if self.directed else self.edges.ravel()
+        return np.bincount(ends, minlength=self.agents)
 
     def matrix(self) -> np.ndarray:
         """The dense mixing matrix W."""
@@ -59,6 +64,8 @@ class Topology:
 
     def spectrum(self) -> Spectrum:
         """λ₊ and β, the least positive and the largest eigenvalue of I - W."""
+        if self.directed:
+            raise ValueError("The theory needs a symmetric graph, and this one is directed.")
         if self.agents == 1:
             return Spectrum(0.0, 0.0)
         if self.agents > _DENSE_SPECTRUM_UP_TO and (values := self._fourier_spectrum()) is not None:
@@ -91,16 +98,25 @@ class Topology:
                 return np.sort(sum(2 * w * np.sin(np.pi * (t % 1)) ** 2 for w, t in terms), None)
         return None
 
+    def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The row, column and value of each of W's entries off its diagonal."""
+        first, second = self.edges.T
+        if self.directed:
+            return second, first, self.weights
+        return np.r_[first, second], np.r_[second, first], np.tile(self.weights, 2)
+
     def _laplacian(self) -> Any:
         from scipy import sparse
 
-        upper = sparse.coo_array((self.weights, self.edges.T), shape=(self.agents,) * 2)
-        return sparse.csgraph.laplacian((upper + upper.T).tocsr()).tocsc()
+        rows, columns, weights = self._terms()
+        links = sparse.csr_array((weights, (rows, columns)), shape=(self.agents,) * 2)
+        return sparse.csgraph.laplacian(links, use_out_degree=True).tocsc()
 
     @functools.cached_property
     def _digest(self) -> str:
         content = str(self.agents).encode() + self.edges.tobytes() + self.weights.tobytes()
         content += "".join(graph._digest for graph in self.turns).encode()
+        content += b"directed" * self.directed
         return hashlib.sha256(content).hexdigest()[:16]
 
     def __hash__(self) -> int:
@@ -149,11 +165,11 @@ def frozen(agents: int, edges: np.ndarray, weights: np.ndarray, name: str) -> To
     return Topology(int(agents), edges, weights, name)
 
 
-def components(agents: int, edges: np.ndarray) -> np.ndarray:
+def components(agents: int, edges: np.ndarray, directed: bool = False) -> np.ndarray:
     from scipy import sparse
 
     graph = sparse.coo_array((np.ones(len(edges)), edges.T), shape=(agents, agents))
-    return sparse.csgraph.connected_components(graph, directed=False)[1]
+    return sparse.csgraph.connected_components(graph, directed, "strong")[1]
 
 
 def _extreme_eigenvalues(matrix: Any, end: str, just_outside: float) -> list[float]:

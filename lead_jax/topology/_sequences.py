@@ -26,6 +26,8 @@ def sequence(graphs: Iterable[Topology | ArrayLike], agents: int | None = None) 
     """
     given = [turn for g in graphs for turn in (g.graphs if isinstance(g, Topology) else [g])]
     checks.integer("The number of graphs", len(given), 1, _MAX_GRAPHS)
+    if any(isinstance(graph, Topology) and graph.directed for graph in given):
+        raise ValueError("A sequence takes symmetric graphs. See topology.directed_one_peer.")
     sizes = [g.agents if isinstance(g, Topology) else checked_edges(g, agents)[0] for g in given]
     agents = max(sizes) if agents is None else agents
     turns = tuple(

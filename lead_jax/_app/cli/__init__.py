@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 
 from lead_jax import distributed
-from lead_jax._app.cli import advise, launch, network, predict, reproduce, run, site, sweep
+from lead_jax._app.cli import advise, launch, network, predict, reproduce, run, site, study, sweep
 from lead_jax._utils import files
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         prog="lead-jax", description="Decentralized training with compressed communication."
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (run, predict, site, network, sweep, advise, reproduce, launch):
+    for module in (run, predict, site, network, study, sweep, advise, reproduce, launch):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False

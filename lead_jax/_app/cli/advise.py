@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from lead_jax import theory
-from lead_jax._app.cli import arguments
-from lead_jax._app.cli.job import say
+from lead_jax._app.jobs import arguments
+from lead_jax._app.jobs.job import say
 from lead_jax._utils import files
 from lead_jax.compression import payload_bytes
 from lead_jax.data._graph import load_topology
@@ -24,7 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    topology = load_topology(args.topology, 8 if args.agents is None else args.agents, say)
+    topology = load_topology(
+        args.topology or "ring", 8 if args.agents is None else args.agents, say
+    )
     compressor = arguments.compressor(args)
     c = theory.constants(topology, compressor, args.mu, args.L, args.size)
     safe = theory.safe_parameters(c)

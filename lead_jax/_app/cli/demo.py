@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from lead_jax import topology
-from lead_jax._app.cli import output
+from lead_jax._app.jobs import output
 from lead_jax._problems.saved_model import load_model
 from lead_jax._sites import authority
 

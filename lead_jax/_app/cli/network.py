@@ -4,7 +4,7 @@ import argparse
 import concurrent.futures
 from pathlib import Path
 
-from lead_jax._app.cli import output
+from lead_jax._app.jobs import output
 from lead_jax._sites.roster import parse_site
 from lead_jax._utils import checks, files
 from lead_jax.data._graph import load_topology

@@ -5,8 +5,8 @@ import csv
 import io
 import sys
 
-from lead_jax._app.cli import arguments
-from lead_jax._app.cli.job import say
+from lead_jax._app.jobs import arguments
+from lead_jax._app.jobs.job import say
 from lead_jax._problems.saved_model import load_model
 from lead_jax._utils import files
 from lead_jax.data._load import existing, load_features

@@ -7,51 +7,26 @@ import sys
 from typing import Any
 
 import jax
-import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import NamedSharding, PartitionSpec
 
-from lead_jax import History, State, distributed, mean_model
-from lead_jax._app import recipes
-from lead_jax._app.cli import arguments, convergence, output, placement
-from lead_jax._app.cli.job import Job, prepare, say
-from lead_jax._app.cli.training import Interrupted, train
-from lead_jax._backends.gradients import pick
-from lead_jax._convex.solver import PERIOD
+from lead_jax import distributed
+from lead_jax._app.jobs import arguments, convergence, output, placement, recipes
+from lead_jax._app.jobs.job import Job, prepare, say
+from lead_jax._app.jobs.summary import summarize
+from lead_jax._app.jobs.training import Interrupted, train
 from lead_jax._problems.saved_model import save_model
-from lead_jax._training.pooling import own_rows
+from lead_jax._problems.text import TEXT_MODELS
 from lead_jax._utils import checks, files
+from lead_jax._utils.scalars import Scalars
 
 _COMPARED = "lead,nids,dgd,choco_sgd,deep_squeeze,qdgd,centralized"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    arguments.add_problem(parser)
-    arguments.add_network(parser)
-    add = arguments.add_method(parser)
-    add(
-        "--algorithm",
-        metavar="NAME[,NAME...]",
-        help=f"{', '.join(recipes.LABELS)}, or FILE.py:FUNCTION",
-    )
-    add("--learning-rate", type=_learning_rate, metavar="ETA", help="a number, or `auto`")
-    add(
-        "--tolerance",
-        type=float,
-        metavar="T",
-        help="the relative distance from the optimum that counts as converged (default: 1e-6)",
-    )
-    add(
-        "--alpha",
-        type=float,
-        metavar="A",
-        help="how fast LEAD's reference follows (default: to suit the compressor)",
-    )
-    add("--gamma", type=float, metavar="G", help="the strength of mixing (default: the method's)")
+    arguments.add_run(parser)
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="save curves, a figure, models and checkpoints")
     add("--json", action="store_true", help="print the results as JSON")
-    add("--eval-every", type=int, metavar="K", help="steps between evaluations")
+    add("--tensorboard", metavar="DIR", help="write the curves there as scalars")
     add("--resume", action="store_true", help="continue the run in --out")
     add(
         "--checkpoint-every",
@@ -74,22 +49,23 @@ def _run(args: argparse.Namespace, names: list[str], mesh: Any, held: contextlib
     stored = files.stored_settings(args.out, output.FORMAT_VERSION) if args.resume else {}
     began = {"precondition": True, "version_1": stored.get("format_version") == 1}
     job = prepare(args, args.learning_rate, args.alpha, args.gamma, **began)
+    jax.config.update("jax_enable_x64", job.settings["dtype"] == "float64")
     job = placement.keep_own_shares(job, mesh)
-    convex = {
+    usual = {
+        **dict.fromkeys(TEXT_MODELS, "local_lead"),
         "synthetic": _COMPARED,
         "table": "lead,centralized",
         "pixels": "lead,nids,centralized",
     }
-    names = names or convex.get(job.kind, "lead").split(",")
+    names = names or usual.get(job.kind, "lead").split(",")
     methods = {name: recipes.canonical(name) for name in names}
     optimizers = {
         name: recipes.make_optimizer(method, job.topology, job.recipe_for(method))
         for name, method in methods.items()
     }
-    evaluations = {"synthetic": 100, "table": 100, "pixels": 20}.get(job.kind, 4)
-    every = args.eval_every or -(-job.steps // (evaluations if args.out else min(evaluations, 10)))
-    if job.open_ended:
-        every = args.eval_every or (5 if args.out else PERIOD)
+    for option in job.recipe.options:
+        checks.choice("option", option, set().union(*map(recipes.accepted, methods.values())))
+    every = args.eval_every or job.evaluate_every(with_curves=bool(args.out or args.tensorboard))
     _agree_and_claim(args, job, list(methods.values()), every, held)
     _announce(job, list(methods.values()))
 
@@ -113,20 +89,14 @@ def _run(args: argparse.Namespace, names: list[str], mesh: Any, held: contextlib
                 args.checkpoint_every,
                 fit if job.preconditions(method) else None,
                 job.open_ended or args.tolerance is not None,
+                held.enter_context(Scalars(args.tensorboard, stem)),
             )
         except Interrupted as stop:
             saved = "Saved: add --resume to go on." if folder else "Use --out for checkpoints."
             say(f"Stopped {name} at step {stop.step}. {saved}")
             return 128 + stop.signal
-        model = _mean_model(state, mesh)
-        if job.preconditions(method) and model["bias"].ndim and not job.recipe.weight_decay:
-            model["bias"] = model["bias"] - model["bias"].mean()  # Softmax is blind to a shift.
-        verdict = {}
-        if fit:
-            verdict["converged"], advice[name] = convergence.verdict(
-                args, job, method, fit, state, history
-            )
-        results.append(_summary(name, job, state, model, history, verdict))
+        model, row, advice[name] = summarize(args, job, method, fit, state, history)
+        results.append({"algorithm": name, **row})
         histories[method] = history
         del state
         if history.status == "diverged":
@@ -154,6 +124,8 @@ def check_early(args: argparse.Namespace, names: list[str]) -> None:
         checks.integer("--checkpoint-every", args.checkpoint_every, 0)
     if (args.resume or args.checkpoint_every) and not args.out:
         raise ValueError("Checkpoints live in the output folder. Add --out DIR.")
+    if args.tensorboard:
+        checks.optional_module("tensorboardX", "tensorboard")
     if args.tolerance is not None:
         checks.number("--tolerance", args.tolerance, 0, 1, "()")
     if args.alpha is not None:
@@ -196,44 +168,8 @@ def _announce(job: Job, methods: list[str]) -> None:
     mixing = ("rounds", "alpha", "gamma", "dual_rate", "gossip_momentum")
     shown = ("learning_rate", "momentum", "weight_decay", *(n for n in mixing if n in takes))
     flags = [f"--{name.replace('_', '-')} {recipe[name]:g}" for name in shown if recipe[name]]
+    if "inner" in takes:
+        flags.append(f"--inner {recipe['inner']}")
     if job.preconditions(method):
         flags[0] = "--learning-rate auto"
     say(" ".join(["Recipe:", *flags, *["--schedule cosine"] * bool(recipe["cosine_steps"])]))
-
-
-def _mean_model(state: State, mesh: Any) -> Any:
-    everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
-    return jax.device_get(jax.jit(mean_model, out_shardings=everywhere)(state.params))
-
-
-def _summary(
-    name: str, job: Job, state: State, model: Any, history: History, verdict: dict[str, bool]
-) -> dict[str, Any]:
-    last = {curve: values[-1].item() for curve, values in history.curves.items()}
-    summary = {"algorithm": name, "status": history.status, **verdict, "steps": last["step"]}
-    summary |= {
-        k: last[k] for k in ("loss", "distance", "consensus_error", "bytes_sent") if k in last
-    }
-    if history.status == "ok" and (tested := job.problem.tested(model)):
-        summary[f"test_{tested[0]}"] = tested[1]
-        summary[f"agents_{tested[0]}"] = _agents_score(job, state)
-    if history.evaluation_bytes:
-        summary["evaluation_bytes"] = history.evaluation_bytes
-    return summary
-
-
-def _agents_score(job: Job, state: State) -> float:
-    """The mean test score of the agents' own models. Each process tests those that it holds."""
-    own = own_rows(state.params)
-    agents = range(len(jax.tree.leaves(own)[0]))
-    total = sum((job.problem.tested(pick(own, agent)) or ("", 0))[1] for agent in agents)
-    if jax.process_count() > 1:
-        total = multihost_utils.process_allgather(np.array(total)).sum()
-    return float(total / job.topology.agents)
-
-
-def _learning_rate(text: str) -> float | str:
-    try:
-        return text if text == "auto" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a number or `auto`, got {text!r}") from None

@@ -5,7 +5,8 @@ import contextlib
 import logging
 import sys
 
-from lead_jax._app.cli import arguments, run
+from lead_jax._app.cli import run
+from lead_jax._app.jobs import arguments
 from lead_jax._utils import checks, files
 
 # What these flags decide is the kit's to say, or has no meaning for a site.
@@ -28,6 +29,8 @@ _REFUSED = [
     "processes",
     "process_index",
     "all_files",
+    "inner",
+    "option",
 ]
 
 
@@ -58,6 +61,7 @@ def main(args: argparse.Namespace) -> int:
         log.addHandler(handler)
         stack.callback(log.removeHandler, handler)
         job = SiteJob(args)
+        stack.enter_context(job.scalars)
         if args.out:
             stack.enter_context(files.locked(args.out))
         job.run()
@@ -70,8 +74,10 @@ def _check(args: argparse.Namespace) -> None:
     arguments.compressor(args)
     if args.data is None:
         raise ValueError("A site needs its own table. Add --data FILE.")
-    given = [name for name in _REFUSED if getattr(args, name) not in (None, 0, "full")]
-    given += ["local_steps"] * (args.local_steps != 1) + ["dtype"] * (args.dtype == "float32")
+    given = [name for name in _REFUSED if getattr(args, name) not in (None, 0, "full", [])]
+    given += ["local_steps"] * (args.local_steps not in (None, 1)) + ["dtype"] * (
+        args.dtype == "float32"
+    )
     given += ["learning_rate"] * (args.learning_rate not in (None, "auto"))
     if given:
         raise ValueError(f"A site has no use for --{given[0].replace('_', '-')}. Leave it out.")

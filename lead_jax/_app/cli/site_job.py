@@ -13,8 +13,7 @@ import jax
 import numpy as np
 
 from lead_jax import History, topology
-from lead_jax._app import recipes
-from lead_jax._app.cli import arguments, convergence, output
+from lead_jax._app.jobs import arguments, convergence, output, recipes
 from lead_jax._convex.objective import Objective, Share
 from lead_jax._convex.solver import Solver
 from lead_jax._problems import supervised
@@ -27,6 +26,7 @@ from lead_jax._sites.node import Node, log
 from lead_jax._sites.pool import Pool
 from lead_jax._sites.tables import Progress, Task, Trainer
 from lead_jax._utils import files
+from lead_jax._utils.scalars import Scalars
 from lead_jax.base import PyTree
 from lead_jax.data import _load, _tabular
 from lead_jax.data._arrays import npz_arrays
@@ -42,9 +42,6 @@ _SHARED_FLAGS = [
     "missing",
     "tolerance",
     "steps",
-    "compressor",
-    "bits",
-    "block_size",
     "alpha",
     "gamma",
     "dual_rate",
@@ -71,8 +68,9 @@ class SiteJob:
         self.settings = {
             name: getattr(args, name) for name in _SHARED_FLAGS
         } | self.table.settings()
-        self.settings |= {"algorithm": self.method, "norm": str(args.norm)}
+        self.settings |= {"algorithm": self.method, **arguments.codec_settings(args)}
         self.curves, self._reported = collections.defaultdict[str, list](list), 0.0
+        self.scalars = Scalars(args.tensorboard, self.kit.name)
         self._learner = functools.cache(self._new_learner)
 
     def run(self) -> None:
@@ -143,6 +141,7 @@ class SiteJob:
         found = {"step": progress.steps, "loss": progress.loss, "bytes_sent": self.node.bytes_sent}
         for name, value in {**found, "consensus_error": progress.consensus_error}.items():
             self.curves[name].append(value)
+        self.scalars.extend(self.curves)
         if not progress.converged and time.monotonic() < self._reported + _SECONDS_BETWEEN_REPORTS:
             return
         self._reported = time.monotonic()

@@ -5,13 +5,13 @@ import contextlib
 import functools
 import math
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
 import lead_jax
-from lead_jax._app import recipes
-from lead_jax._app.cli import arguments, output
-from lead_jax._app.cli.job import prepare, say
+from lead_jax._app.jobs import arguments, output, recipes
+from lead_jax._app.jobs.job import prepare, say
 from lead_jax._utils import checks, files
 
 _GRID = {"alpha": [0.1, 0.3, 0.5, 0.7, 0.9], "gamma": [0.2, 0.4, 0.6, 0.8, 1.0]}
@@ -47,6 +47,7 @@ def _sweep(args: argparse.Namespace) -> int:
             raise ValueError(f"{method} has no {name}. Leave out --{name}.")
     seeds = range(args.seed, args.seed + checks.integer("--seeds", args.seeds, 1, 100_000))
     job = prepare(args, None, None, None)
+    jax.config.update("jax_enable_x64", job.settings["dtype"] == "float64")
     recipe, problem = job.recipe_for(method), job.problem
     grid["learning_rate"] = args.learning_rate or [recipe.learning_rate * k for k in (0.5, 1, 2)]
     if args.out:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import lead_jax
-from lead_jax._app.recipes import Recipe, make_optimizer
+from lead_jax._app.jobs.recipes import Recipe, make_optimizer
 from lead_jax._app.reproduction import tuning
 from lead_jax._app.reproduction.study import Claim, Curves, Result, Study
 from lead_jax._app.reproduction.tuning import Runs, final, listed, paper_settings

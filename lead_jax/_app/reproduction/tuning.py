@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lead_jax
-from lead_jax._app.recipes import LABELS, Recipe, make_optimizer
+from lead_jax._app.jobs.recipes import LABELS, Recipe, make_optimizer
 from lead_jax._app.reproduction.study import Curves, Study
 from lead_jax._problems.problem import Problem
 

@@ -5,15 +5,18 @@ import argparse
 import numpy as np
 
 from lead_jax import History, State
-from lead_jax._app.cli.job import Job
+from lead_jax._app.jobs.job import Job
 from lead_jax._convex.fit import Fit, TreePool
 from lead_jax._convex.objective import Objective, Penalty, Share
 from lead_jax._convex.solver import Solver
 
 _TOLERANCES = {"float64": 1e-6, "float32": 1e-3}
 # The stable learning rate times L. The other methods take 1.
-_RATES = {"dgd": 0.5, "extra": 0.5, "gradient_tracking": 0.2, "beer": 0.1}
-_INEXACT = ("dgd", "choco_sgd", "deep_squeeze", "qdgd")
+_RATES = {"dgd": 0.5, "extra": 0.5, "gradient_tracking": 0.2, "beer": 0.1, "push_pull": 0.1}
+_INEXACT = (
+    *("dgd", "choco_sgd", "deep_squeeze", "qdgd", "sgp", "power_gossip", "quasi_global"),
+    *("diloco", "fed_avg", "sparse_loco"),
+)
 
 
 def fit_for(args: argparse.Namespace, job: Job, method: str, own: list[int]) -> Fit | None:
@@ -28,12 +31,12 @@ def fit_for(args: argparse.Namespace, job: Job, method: str, own: list[int]) -> 
     shares = {agent: Share(features, labels, weight) for agent, (features, labels) in loaded}
     objective = Objective(shares, agents, linear.inputs, linear.classes, penalty, pool)
     tolerance = args.tolerance or _TOLERANCES[job.settings["dtype"]]
-    patience = 1000
+    patience, every = 1000, job.recipe.local_steps or 1
     if job.preconditions(method):  # News takes about 1/(γλ₊) rounds to cross the graph.
         recipe = job.recipe_for(method)
-        gap = (job.topology.spectrum().least_positive or 1) * (recipe.gamma or 1)
-        patience = max(patience, int(20 * recipe.local_steps / gap), 20 * agents)
-    rate = _RATES.get(method, 1.0) / job.recipe.local_steps
+        gap = 1 / agents**2 if job.topology.directed else job.topology.spectrum().least_positive
+        patience = max(patience, int(20 * every / ((gap or 1) * (recipe.gamma or 1))), 20 * agents)
+    rate = _RATES.get(method, 1.0) / every
     noisy = job.batch_size is not None and not args.svrg
     return Fit(Solver(objective, tolerance, decay, job.batch_size, noisy, rate, patience), pool)
 

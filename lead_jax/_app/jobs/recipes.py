@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,13 @@ from lead_jax.compression import Compressor
 from lead_jax.topology import Topology
 
 _SAFE_NOISE = 0.5  # The paper's quantizer has about 0.4.
+# Each inner optimizer, with its default learning rate. SGD's is the problem's.
+INNER: dict[str, tuple[Callable[..., optax.GradientTransformation], float | None]] = {
+    "sgd": (optax.sgd, None),
+    "adamw": (optax.adamw, 0.005),
+    "lion": (optax.lion, 0.001),
+    "muon": (optax.contrib.muon, 0.005),
+}
 _SPELLINGS = {name.replace("_", ""): name for name in LABELS} | {"choco": "choco_sgd"}
 
 
@@ -39,10 +46,12 @@ class Recipe:
     cosine_steps: int | None = None
     momentum: float = 0.0
     weight_decay: float = 0.0
-    local_steps: int = 1
+    local_steps: int | None = None
     absent: float = 0.0
     link_failure: float = 0.0
     prox: Callable[..., Any] | None = None
+    inner: str = "sgd"
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def canonical(name: str) -> str:
@@ -70,7 +79,7 @@ def accepted(name: str) -> set[str]:
 def mixing_for(name: str, recipe: Recipe, size: int) -> Recipe:
     """Fill in α and γ where the compressor is too noisy, on `size` entries, for the defaults."""
     takes = inspect.signature(factory(name)).parameters
-    if recipe.compressor is None or "compressor" not in takes or name not in LABELS:
+    if recipe.compressor is None or not {"compressor", "gamma"} <= set(takes) or name not in LABELS:
         return recipe
     vector = jax.ShapeDtypeStruct((min(size, 2**16),), np.float32)
     (compressor,) = recipe.compressor.for_leaves(vector)
@@ -106,33 +115,57 @@ def _working(recipe: Recipe) -> float:
     return ((1 - recipe.absent) ** 2 * (1 - recipe.link_failure)) ** 0.5
 
 
-def make_optimizer(name: str, topology: Topology, recipe: Recipe, **changes: Any) -> Optimizer:
-    recipe = dataclasses.replace(recipe, **changes)
+def make_optimizer(name: str, topology: Topology, recipe: Recipe, **changes: Any) -> Any:
+    """`changes` are to the recipe's fields, or else to its options."""
+    fields = {key: changes.pop(key) for key in vars(recipe) if key in changes}
+    recipe = dataclasses.replace(recipe, **fields, options={**recipe.options, **changes})
     checks.number("learning_rate", recipe.learning_rate, 0)
     checks.number("momentum", recipe.momentum, 0, 1)
     checks.number("weight_decay", recipe.weight_decay, 0)
     make = factory(name)
     takes = inspect.signature(make).parameters
     options = {k: v for k, v in vars(recipe).items() if k in takes and v is not None}
-    faulty = bool(recipe.absent or recipe.link_failure) and name != "centralized"
+    options |= {key: value for key, value in recipe.options.items() if key in takes}
+    yardstick = name in ("centralized", "all_reduce")  # It stays as it is beside the others.
+    faulty = bool(recipe.absent or recipe.link_failure) and not yardstick
     if faulty and "gamma" in takes and recipe.gamma is None:
         options["gamma"] = takes["gamma"].default * _working(recipe)
+    rate = recipe.learning_rate
     if recipe.cosine_steps:
-        options["learning_rate"] = _warm_up_and_cosine(recipe.learning_rate, recipe.cosine_steps)
-    optimizer = make(**{"learning_rate": recipe.learning_rate, **options}, topology=topology)
+        rate = _warm_up_and_cosine(rate, recipe.cosine_steps)
+    options |= {"agents": topology.agents} if "agents" in takes else {"topology": topology}
+    if "inner" in takes:
+        if "every" in takes and recipe.local_steps is not None:
+            options["every"] = recipe.local_steps
+        optimizer = make(**options | {"inner": _inner(recipe, rate)})
+    else:
+        optimizer = make(**options | {"learning_rate": rate})
+        if before := _before(recipe, takes):
+            optimizer = lead_jax.chain(*before, optimizer)
+        if recipe.local_steps not in (None, 1) and not yardstick:
+            optimizer = lead_jax.local_steps(optimizer, recipe.local_steps)  # type: ignore[arg-type]
+    if faulty:
+        optimizer = lead_jax.unreliable(optimizer, recipe.absent, recipe.link_failure)
+    if recipe.prox and "inner" in takes:
+        raise ValueError(f"{name} takes no prox. Leave out --l1 and --box, or use lead.")
+    return lead_jax.proximal(optimizer, recipe.prox) if recipe.prox else optimizer
 
+
+def _before(recipe: Recipe, takes: Container[str]) -> list[optax.GradientTransformation]:
     before = []
     if recipe.weight_decay and "weight_decay" not in takes:
         before.append(optax.add_decayed_weights(recipe.weight_decay))
     if recipe.momentum and "b1" not in takes:
         before.append(optax.ema(recipe.momentum, debias=False))
-    if before:
-        optimizer = lead_jax.chain(*before, optimizer)
-    if recipe.local_steps != 1 and name != "centralized":
-        optimizer = lead_jax.local_steps(optimizer, recipe.local_steps)
-    if faulty:
-        optimizer = lead_jax.unreliable(optimizer, recipe.absent, recipe.link_failure)
-    return lead_jax.proximal(optimizer, recipe.prox) if recipe.prox else optimizer
+    return before
+
+
+def _inner(recipe: Recipe, rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+    if recipe.inner == "sgd":
+        return optax.chain(*_before(recipe, ()), optax.sgd(rate))
+    momentum = {"beta" if recipe.inner == "muon" else "b1": recipe.momentum}
+    options = momentum if recipe.momentum else {}
+    return INNER[recipe.inner][0](rate, weight_decay=recipe.weight_decay, **options)
 
 
 def _warm_up_and_cosine(peak: Any, steps: int) -> optax.Schedule:

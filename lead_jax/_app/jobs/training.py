@@ -16,10 +16,11 @@ from tqdm import tqdm
 
 import lead_jax
 from lead_jax import History, State, checkpoint
-from lead_jax._app.cli.job import Job, say
+from lead_jax._app.jobs.job import Job, say
 from lead_jax._convex.fit import Fit
 from lead_jax._convex.solver import PERIOD
 from lead_jax._training.loop import ADVICE, current_step
+from lead_jax._utils.scalars import Scalars
 
 _SECONDS_BETWEEN_CHECKPOINTS = 300
 
@@ -39,10 +40,13 @@ def train(
     checkpoint_every: int | None,
     fit: Fit | None = None,
     stop_early: bool = False,
+    scalars: Scalars | None = None,
+    watched: bool = True,
 ) -> tuple[State, History]:
     """Continue from the folder's checkpoint, if it has one, to the job's last step.
 
-    A `fit` reviews the run between periods, and with `stop_early` it can end it.
+    A `fit` reviews the run between periods, and with `stop_early` it can end it. A run that
+    is not `watched` shows no bar, and leaves signals alone.
     """
     history, state = History({}), fit.prepared(state) if fit else state
     if folder and (restored := checkpoint.restore(folder, state, job.settings)):
@@ -57,6 +61,8 @@ def train(
         step = current_step(state)
         bar.set_postfix_str(f"loss {history['loss'][-1]:.4g}", refresh=False)
         bar.update(step - bar.n)
+        if scalars:
+            scalars.extend(history.curves)  # type: ignore[arg-type]
         late = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
         caught, overdue = _in_any_process(max(signals, default=0), late)
         due = step % checkpoint_every == 0 if checkpoint_every else overdue
@@ -68,14 +74,14 @@ def train(
         return False
 
     with (
-        _catching_signals() as signals,
+        _catching_signals() if watched else contextlib.nullcontext(list[int]()) as signals,
         tqdm(
             desc=label,
             initial=first,
             total=None if job.open_ended else job.steps,
             unit="step",
             leave=False,
-            disable=jax.process_index() > 0,
+            disable=jax.process_index() > 0 or not watched,
             mininterval=0.2 if sys.stderr.isatty() else 10,
         ) as bar,
     ):
@@ -106,10 +112,10 @@ def train(
             )
             lost = history.status == "diverged" and not (fit and fit.can_retreat(state))
             if lost or current_step(state) == job.steps:
-                return state, _judged_at_the_end(history)
+                return state, judged_at_the_end(history)
 
 
-def _judged_at_the_end(history: History) -> History:
+def judged_at_the_end(history: History) -> History:
     """A loss may spike on the way, but a run that ends far above its start has blown up."""
     first, last = history["loss"][[0, -1]]
     if history.status != "ok" or last < 10 * (1 + abs(first)):

@@ -2,11 +2,14 @@
 
 import argparse
 import dataclasses
+import tomllib
 from collections.abc import Callable
 from typing import Any
 
 from lead_jax import compression
+from lead_jax._app.jobs.recipes import INNER
 from lead_jax._utils import checks
+from lead_jax._utils.labels import LABELS
 from lead_jax.data._choices import Columns
 from lead_jax.data._graph import NAMES
 
@@ -16,8 +19,8 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     add(
         "--problem",
         metavar="NAME",
-        help="linear, logistic, cnn, alexnet, alexnet-240mb, or a Python file with a model"
-        " (default: linear or logistic, to suit the labels)",
+        help="linear, logistic, cnn, alexnet, alexnet-240mb, text, text-large, or a Python file"
+        " with a model (default: linear or logistic, to suit the labels)",
     )
     add(
         "--data",
@@ -101,16 +104,15 @@ def add_network(parser: argparse.ArgumentParser) -> None:
     add("--agents", type=int, metavar="N", help="default: 8, unless a file or column decides")
     add(
         "--topology",
-        default="ring",
         metavar="NAME|FILE",
-        help=f"{', '.join(NAMES)}, or a file with a graph or a matrix (default: ring)",
+        help=f"{', '.join(NAMES)}, or a file with a graph or a matrix (default: ring, or"
+        " one-peer for text)",
     )
-    add("--bits", type=int, default=2, help="the quantizer's b, from 1 to 8 (default: 2)")
+    add("--bits", type=int, help="the quantizer's b, from 1 to 8 (default: 2, or the method's)")
     add("--norm", type=float, default=float("inf"), help="the quantizer's p (default: inf)")
     add("--block-size", type=int, default=512, help="entries that share a scale (default: 512)")
     add(
         "--compressor",
-        default="quantize",
         help="quantize (default), nearest, identity, top-k:F, random-k:F, low-rank:R",
     )
 
@@ -125,7 +127,16 @@ def add_method(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add("--schedule", choices=["constant", "cosine"], help="cosine starts with a warm-up")
     add("--momentum", type=float, help="the decay of a moving average of the gradients")
     add("--weight-decay", type=float)
-    add("--local-steps", type=int, default=1, metavar="T", help="communicate every T steps")
+    add("--local-steps", "--every", type=int, metavar="T", help="communicate every T steps")
+    add("--inner", choices=list(INNER), help="each agent's optimizer, in methods that take one")
+    add(
+        "--option",
+        type=_option,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any other argument of the method's function, as outer_rate=0.7; may be repeated",
+    )
     add("--absent", type=float, default=0.0, metavar="P", help="an agent's chance to miss a round")
     add("--link-failure", type=float, default=0.0, metavar="P", help="a link's chance to fail")
     add("--svrg", action="store_true", help="reduce the variance of mini-batch gradients")
@@ -133,14 +144,48 @@ def add_method(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     return add
 
 
+def add_run(parser: argparse.ArgumentParser) -> None:
+    """All that decides the result of `run`."""
+    add_problem(parser)
+    add_network(parser)
+    add = add_method(parser)
+    add(
+        "--algorithm",
+        metavar="NAME[,NAME...]",
+        help=f"{', '.join(LABELS)}, or FILE.py:FUNCTION",
+    )
+    add("--learning-rate", type=_learning_rate, metavar="ETA", help="a number, or `auto`")
+    add(
+        "--tolerance",
+        type=float,
+        metavar="T",
+        help="the relative distance from the optimum that counts as converged (default: 1e-6)",
+    )
+    add(
+        "--alpha",
+        type=float,
+        metavar="A",
+        help="how fast LEAD's reference follows (default: to suit the compressor)",
+    )
+    add("--gamma", type=float, metavar="G", help="the strength of mixing (default: the method's)")
+    add("--eval-every", type=int, metavar="K", help="steps between evaluations")
+
+
+def codec_settings(args: argparse.Namespace) -> dict[str, Any]:
+    bits = 2 if args.bits is None else args.bits
+    named = {"compressor": args.compressor or "quantize", "bits": bits}
+    return named | {"block_size": args.block_size, "norm": str(args.norm)}
+
+
 def compressor(args: argparse.Namespace) -> compression.Compressor:
-    name, _, fraction = args.compressor.replace("_", "-").partition(":")
+    chosen = codec_settings(args)
+    name, _, fraction = chosen["compressor"].replace("_", "-").partition(":")
     checks.choice(
         "compressor", name, ["quantize", "nearest", "identity", "top-k", "random-k", "low-rank"]
     )
     rounding = "nearest" if name == "nearest" else "stochastic"
     if name in ("quantize", "nearest", "low-rank"):
-        quantizer = compression.quantize(args.bits, args.norm, args.block_size, rounding)
+        quantizer = compression.quantize(chosen["bits"], args.norm, args.block_size, rounding)
         if name != "low-rank":
             return quantizer
         if not fraction.isdecimal():
@@ -153,6 +198,23 @@ def compressor(args: argparse.Namespace) -> compression.Compressor:
     except ValueError:
         raise ValueError(f"{name} needs the fraction to keep, as in {name}:0.1.") from None
     return compression.top_k(kept) if name == "top-k" else compression.random_k(kept)
+
+
+def _learning_rate(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or `auto`, got {text!r}") from None
+
+
+def _option(text: str) -> tuple[str, Any]:
+    try:
+        ((name, value),) = tomllib.loads(text).items()
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected NAME=VALUE, with a number, true or false, got {text!r}"
+        ) from None
+    return name.replace("-", "_"), value
 
 
 def _delimiter(text: str) -> str:

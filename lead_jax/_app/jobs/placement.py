@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lead_jax import distributed
-from lead_jax._app.cli.job import Job
+from lead_jax._app.jobs.job import Job
 from lead_jax._training.state import hosted
 from lead_jax._utils import checks
 from lead_jax.data import Shares

@@ -1,0 +1,59 @@
+"""A finished run as a model and a row of results."""
+
+import argparse
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding, PartitionSpec
+
+from lead_jax._app.jobs import convergence
+from lead_jax._app.jobs.job import Job
+from lead_jax._backends.gradients import pick
+from lead_jax._convex.fit import Fit
+from lead_jax._core.agents import mean_model
+from lead_jax._training.loop import History
+from lead_jax._training.pooling import own_rows
+from lead_jax._training.state import State
+from lead_jax.base import PyTree
+
+
+class Summary(NamedTuple):
+    model: PyTree
+    row: dict[str, Any]
+    advice: str  # For a convex run that fell short.
+
+
+def summarize(
+    args: argparse.Namespace, job: Job, method: str, fit: Fit | None, state: State, history: History
+) -> Summary:
+    mesh = state._setup.mesh
+    everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
+    model = jax.device_get(jax.jit(mean_model, out_shardings=everywhere)(state.params))
+    if job.preconditions(method) and model["bias"].ndim and not job.recipe.weight_decay:
+        model["bias"] = model["bias"] - model["bias"].mean()  # Softmax is blind to a shift.
+    row: dict[str, Any] = {"status": history.status}
+    advice = ""
+    if fit:
+        row["converged"], advice = convergence.verdict(args, job, method, fit, state, history)
+    last = {curve: values[-1].item() for curve, values in history.curves.items()}
+    row["steps"] = last["step"]
+    row |= {k: last[k] for k in ("loss", "distance", "consensus_error", "bytes_sent") if k in last}
+    if history.status == "ok" and (tested := job.problem.tested(model)):
+        row[f"test_{tested[0]}"], row[f"agents_{tested[0]}"] = tested[1], _agents_score(job, state)
+    if history.status == "ok" and (validated := job.problem.tested(model, "validation")):
+        row[f"validation_{validated[0]}"] = validated[1]
+    if history.evaluation_bytes:
+        row["evaluation_bytes"] = history.evaluation_bytes
+    return Summary(model, row, advice)
+
+
+def _agents_score(job: Job, state: State) -> float:
+    """The mean test score of the agents' own models. Each process tests those that it holds."""
+    own = own_rows(state.params)
+    agents = range(len(jax.tree.leaves(own)[0]))
+    total = sum((job.problem.tested(pick(own, agent)) or ("", 0))[1] for agent in agents)
+    if jax.process_count() > 1:
+        total = multihost_utils.process_allgather(np.array(total)).sum()
+    return float(total / job.topology.agents)

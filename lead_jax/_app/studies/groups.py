@@ -1,0 +1,198 @@
+"""Cells that differ only in numbers, and so share one compilation."""
+
+import argparse
+import dataclasses
+import functools
+import hashlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from lead_jax._app.jobs import convergence, recipes
+from lead_jax._app.jobs.job import Job, Reader, prepare
+from lead_jax._app.jobs.summary import summarize
+from lead_jax._app.jobs.training import judged_at_the_end, train
+from lead_jax._app.studies.plan import Cell
+from lead_jax._app.studies.store import Run
+from lead_jax._convex.fit import Fit
+from lead_jax._core.agents import replicate
+from lead_jax._core.inspection import exchanges_per_step
+from lead_jax._core.variance_reduction import refreshes
+from lead_jax._problems.supervised import digest
+from lead_jax._training import cells as batches
+from lead_jax._training import state as states
+from lead_jax._training.loop import History
+from lead_jax._training.state import State
+from lead_jax.data._dataset import Dataset
+
+_TRACED = ("learning_rate", "alpha", "gamma", "dual_rate", "gossip_momentum")
+_OPERATIONS_A_SECOND = {"cpu": 1e11}  # More than two cores reach. An accelerator has 1e14.
+
+
+def numbers_of(cell: Cell) -> dict[str, float]:
+    options = dict(cell.args(0).option).keys() - {"fraction"}  # That one decides a shape.
+    names = (name for name in cell.settings if name in _TRACED or name in options)
+    return {name: cell.settings[name] for name in names if isinstance(cell.settings[name], float)}
+
+
+def grouped(cells: Sequence[Cell]) -> list[list[Cell]]:
+    groups: dict[str, list[Cell]] = {}
+    for cell in cells:
+        fixed = cell.settings | dict.fromkeys(numbers_of(cell), "traced")
+        groups.setdefault(repr((cell.method, fixed)), []).append(cell)
+    return list(groups.values())
+
+
+class Group:
+    """Making one checks its settings and its memory, and raises if they will not do."""
+
+    def __init__(self, cells: list[Cell], reader: Reader) -> None:
+        self.cells, self.algorithm, self._reader = cells, cells[0].algorithm, reader
+        self._lock, (args, job) = threading.Lock(), self._prepared(0)
+        self.steps, self._x64 = job.steps, job.settings["dtype"] == "float64"
+        self._every = args.eval_every or job.evaluate_every(with_curves=True)
+        self._key = {
+            **job.settings,
+            "algorithm": _fingerprint(self.algorithm),
+            "given": sorted(job.given),
+            "model": _fingerprint(args.problem),
+            "test": _digest_of_test(job),
+            "steps": job.steps,
+            "eval_every": self._every,
+            "tolerance": args.tolerance,
+        }
+        recipe, problem = job.recipe_for(self.algorithm), job.problem
+        self._make = functools.partial(recipes.make_optimizer, self.algorithm, job.topology, recipe)
+        # A preconditioner is formed between periods, outside any trace.
+        self._one_by_one = job.preconditions(self.algorithm)
+        with jax.enable_x64(self._x64):
+            optimizer = self._make()
+            given = problem.params, problem.shares, optimizer, job.batch_size, args.svrg, None
+            setup, shares = states.prepare(problem.loss_fn, *given)
+            self._setup = dataclasses.replace(setup, evaluated=problem.evaluated)
+            most = batches.most_at_once(setup, problem.params, None, _shapes(shares))
+            stacked = jax.eval_shape(lambda: replicate(problem.params, setup.agents))
+            self._exchanges = exchanges_per_step(optimizer, stacked)
+        gains = problem.linear is not None or jax.default_backend() != "cpu"
+        self.size = batches.even_size(len(cells), most if gains and not self._one_by_one else 1)
+        self._runner = batches.Cells(self._setup, self._make, self.size)
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.params))
+        examples = (job.batch_size or 0) * setup.agents or setup.examples
+        # A lower bound: a product and a sum for each parameter and example, there and back.
+        work = (100 if job.open_ended else job.steps) * size * (4 * examples + 20 * setup.agents)
+        self.least_seconds = work / _OPERATIONS_A_SECOND.get(jax.default_backend(), 1e14)
+
+    def key(self, cell: Cell, seed: int) -> dict[str, Any]:
+        numbers = numbers_of(cell)
+        options = self._key["options"]
+        options = options | {name: numbers.pop(name) for name in options if name in numbers}
+        return self._key | numbers | {"options": options, "seed": cell.args(seed).seed}
+
+    def check(self, cell: Cell) -> None:
+        """A traced number escapes the method's own checks."""
+        self._make(**numbers_of(cell))
+
+    def run(
+        self, cells: Sequence[Cell], seed: int, reached: Callable[[int], object]
+    ) -> Iterator[Run]:
+        with self._lock:
+            args, job = self._prepared(seed)
+        with jax.enable_x64(self._x64):
+            agents = list(range(job.topology.agents))
+            fit = convergence.fit_for(args, job, self.algorithm, agents)
+            trained = self._in_turn if self._one_by_one else self._together
+            for state, history in trained(cells, job, fit, args, reached):
+                row = summarize(args, job, self.algorithm, fit, state, history).row
+                yield Run(row, history.curves | self._costs(job, history))
+
+    def _together(
+        self,
+        cells: Sequence[Cell],
+        job: Job,
+        fit: Fit | None,
+        args: argparse.Namespace,
+        reached: Callable[[int], object],
+    ) -> Iterator[tuple[State, History]]:
+        problem, marks = job.problem, batches.marks_of(job.steps, self._every)
+        setup = _with_counts(self._setup, problem.shares)
+        data = states.place(setup, problem.shares)
+        start = batches.Start(job.recipe.seed, problem.params, data, problem.optimum)
+        runner = (
+            self._runner if setup == self._setup else batches.Cells(setup, self._make, self.size)
+        )
+        try:
+            done = runner.run(list(map(numbers_of, cells)), start, marks, reached, True)
+        except jax.errors.JAXTypeError:  # A user's method needs its numbers as they are.
+            yield from self._in_turn(cells, job, None, args, reached)
+            return
+        final = jax.device_get(dataclasses.replace(done.state, opt_state=None))
+        for index, healthy in enumerate(done.healthy):
+            count = len(healthy) if healthy.all() else healthy.argmin() + 1
+            curves = {name: values[index, :count] for name, values in done.curves.items()}
+            history = History(
+                {"step": marks[:count], **curves}, "ok" if healthy.all() else "diverged"
+            )
+            state = jax.tree.map(lambda leaf, index=index: jax.device_put(leaf[index]), final)
+            yield state, judged_at_the_end(history)
+
+    def _in_turn(
+        self,
+        cells: Sequence[Cell],
+        job: Job,
+        fit: Fit | None,
+        args: argparse.Namespace,
+        reached: Callable[[int], object],
+    ) -> Iterator[tuple[State, History]]:
+        stop_early = job.open_ended or args.tolerance is not None
+        for cell in cells:
+            optimizer = self._make(**numbers_of(cell), seed=job.recipe.seed)
+            state = job.problem.start(optimizer, batch_size=job.batch_size, svrg=args.svrg)
+            yield train(job, "", state, self._every, None, None, fit, stop_early, watched=False)
+        reached(job.steps)
+
+    def _prepared(self, seed: int) -> tuple[argparse.Namespace, Job]:
+        args = self.cells[0].args(seed)
+        numbers = args.learning_rate, args.alpha, args.gamma
+        return args, prepare(args, *numbers, precondition=True, reader=self._reader)
+
+    def _costs(self, job: Job, history: History) -> dict[str, np.ndarray]:
+        steps, setup = history["step"], self._setup
+        gradients = steps * ((job.batch_size or 0) * setup.agents or setup.examples)
+        if setup.svrg_probability:
+            gradients = 2 * gradients + setup.examples * refreshes(setup.svrg_probability, steps)
+        return {
+            "gradients": gradients,
+            "exchanges": steps * self._exchanges,
+            "bytes_per_agent": history["bytes_sent"] / setup.agents,
+        }
+
+
+def _with_counts(setup: states.Setup, shares: states.Shares) -> states.Setup:
+    """A seed may change whether a random split is even."""
+    return dataclasses.replace(setup, equal_shares=len(set(shares.counts)) == 1)
+
+
+def _shapes(shares: states.Shares) -> states.Data:
+    leading = len(shares.counts), max(shares.counts)
+
+    def shape(leaf: np.ndarray) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((*leading, *leaf.shape[1:]), leaf.dtype)
+
+    counts = jax.ShapeDtypeStruct(leading[:1], np.int32)
+    return states.Data(jax.tree.map(shape, shares.load(0)), counts)
+
+
+def _fingerprint(name: str | None) -> str | None:
+    """A user's file counts by its content, so that an edit is run again."""
+    if name is None or not (name.endswith(".py") or ".py:" in name):
+        return name
+    path, _, function = name.rpartition(":") if ".py:" in name else (name, "", "")
+    return f"{hashlib.sha256(Path(path).read_bytes()).hexdigest()[:16]}:{function}"
+
+
+def _digest_of_test(job: Job) -> str | None:
+    return job.problem.test and digest(Dataset(*job.problem.test))

@@ -1,0 +1,200 @@
+"""Check a study, and spell out its cells."""
+
+import argparse
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from lead_jax._app.jobs import arguments, recipes
+from lead_jax._app.studies.source import Source
+from lead_jax._utils import checks
+
+MOST_RUNS = 100_000
+COSTS = {"steps": "step", "gradients": "gradients", "bytes": "bytes_sent", "seconds": "seconds"}
+_MIXING = ("alpha", "gamma", "rounds", "dual_rate", "gossip_momentum", "inner")
+_CODEC = ("bits", "compressor", "norm", "block_size")
+_NOT_OPTIONS = {"topology", "agents", "axis_name", "mask"}
+
+Settings = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    method: str  # Its name in the study.
+    algorithm: str
+    settings: Settings  # Flags of `run`, and other arguments of the method's function.
+    varied: tuple[str, ...]
+
+    @property
+    def choice(self) -> Settings:
+        return {name: self.settings[name] for name in self.varied}
+
+    def args(self, seed: int) -> argparse.Namespace:
+        """`seed` counts from the study's first."""
+        args = _parser().parse_args([])
+        for name, value in self.settings.items():
+            if name in _flags():
+                setattr(args, name, value)
+            else:
+                args.option = [*args.option, (name, value)]
+        args.seed += seed
+        return args
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The fields after `cells` are the keys at the top of the file. docs/studies.md has them."""
+
+    source: Source
+    cells: list[Cell]
+    seeds: int = 1
+    tuning_seeds: int | None = None
+    validation: float = 0.1
+    compare: tuple[str, ...] = ()
+    target: float | None = None
+    tune_by: str = "end"
+    bandwidth: float = 100.0
+    latency: float = 10.0
+    step_time: float = 0.0
+    hours: float = 48.0
+
+
+def read(source: Source) -> Plan:
+    names = [field.name for field in dataclasses.fields(Plan)[2:]]
+    top = {}
+    for key, value in source.content.items():
+        if _plain(key) in _flags() and (key != "target" or isinstance(value, str)):
+            raise source.error((key,), f"{key} is a setting of the runs. Put it under [run].")
+        if (name := source.known((key,), "key", _plain(key), [*names, "run", "methods"])) in names:
+            try:
+                top[name] = _top_value(name, value)
+            except ValueError as error:
+                raise source.error((key,), error) from None
+    if not (methods := _table(source, "methods")):
+        raise ValueError(f"{source.name} has no method. Add a table such as [methods.lead].")
+    shared = _grids(source, ("run",), set())
+    grids = {name: _method(source, name, shared) for name in methods}
+    runs = top.get("seeds", 1) * sum(math.prod(map(len, g.values())) for _, g in grids.values())
+    if runs > MOST_RUNS:
+        raise ValueError(
+            f"{source.name} has {runs:,} runs, and the limit is {MOST_RUNS:,}. Use smaller grids."
+        )
+    cells = [
+        Cell(name, algorithm, dict(zip(grid, values, strict=True)), varied)
+        for name, (algorithm, grid) in grids.items()
+        for varied in [tuple(key for key in grid if len(grid[key]) > 1)]
+        for values in itertools.product(*grid.values())
+    ]
+    for name in top.get("compare", ()):
+        source.known(("compare",), "grid", name, {key: 0 for cell in cells for key in cell.varied})
+    if top.get("tune_by", "end") != "end" and "target" not in top:
+        raise source.error(("tune_by",), "A cost is that of reaching a target. Add target = ...")
+    return Plan(source, cells, **top)
+
+
+def _top_value(name: str, value: Any) -> Any:
+    if name in ("seeds", "tuning_seeds"):
+        return checks.integer(name, value, 1)
+    if name == "compare":
+        return tuple(_plain(str(key)) for key in (value if isinstance(value, list) else [value]))
+    if name == "tune_by":
+        return checks.choice("tune_by", value, ["end", *COSTS])
+    low = -math.inf if name == "target" else 0
+    ends = "()" if name in ("bandwidth", "hours") else "[)"
+    checks.number(name, value, low, 1 if name == "validation" else math.inf, ends)
+    return float(value)
+
+
+def _method(source: Source, name: str, shared: dict[str, list]) -> tuple[str, dict[str, list]]:
+    keys, table = ("methods", name), _table(source, "methods", name)
+    algorithm = table.get("algorithm", name)
+    try:
+        if not isinstance(algorithm, str):
+            raise ValueError("algorithm is one name. Give each method a table of its own.")
+        if ".py:" in algorithm:
+            algorithm = str(source.folder / algorithm)
+        takes = recipes.accepted(algorithm := recipes.canonical(algorithm))
+    except (ValueError, OSError) as error:
+        raise source.error((*keys, "algorithm"), error) from None
+
+    def applies(setting: str) -> bool:
+        needs = "compressor" if setting in _CODEC else setting
+        return needs in takes or setting not in (*_MIXING, *_CODEC)
+
+    own = _grids(source, keys, takes - _NOT_OPTIONS - {"every"})
+    for key in table:
+        if not applies(_plain(key)):
+            raise source.error((*keys, key), f"{name} has no {key}. Leave it out.")
+    return algorithm, {key: values for key, values in (shared | own).items() if applies(key)}
+
+
+def _grids(source: Source, keys: tuple[str, ...], options: set[str]) -> dict[str, list]:
+    grids = {}
+    for key, value in _table(source, *keys).items():
+        if key == "algorithm" and keys[0] == "methods":
+            continue
+        name = source.known((*keys, key), "key", _plain(key), [*_flags(), *sorted(options)])
+        action = _flags().get(name)
+        takes_list = action is not None and (action.nargs == 2 or action.default == [])
+        is_grid = isinstance(value, list) and (not takes_list or list in map(type, value))
+        if not (values := value if is_grid else [value]):
+            raise source.error((*keys, key), f"The grid of {key} is empty. Give it a value.")
+        try:
+            values = [_converted(source, action, value) if action else value for value in values]
+        except (ValueError, TypeError, argparse.ArgumentTypeError) as error:
+            raise source.error((*keys, key), f"{key} cannot be {value!r}: {error}") from None
+        distinct = [value for i, value in enumerate(values) if value not in values[:i]]
+        grids[action.dest if action else name] = distinct
+    return grids
+
+
+def _converted(source: Source, action: argparse.Action, value: Any) -> Any:
+    """What the parser would make of the value on a command line."""
+
+    def one(value: Any) -> Any:
+        if isinstance(value, bool | list | Mapping):
+            raise ValueError("expected a number or text")
+        value = action.type(str(value)) if callable(action.type) else str(value)
+        return checks.choice(action.dest, value, action.choices) if action.choices else value
+
+    if action.nargs == 0:
+        if not isinstance(value, bool):
+            raise ValueError("expected true or false")
+        return value
+    if action.nargs == 2:
+        low, high = map(one, value)
+        return [low, high]
+    if action.default == []:
+        return list(map(one, value if isinstance(value, list) else [value]))
+    value = one(value)
+    is_path = action.dest in ("data", "test") and not value.startswith(("tfds:", "~"))
+    is_path |= action.dest in ("problem", "topology") and (source.folder / value).is_file()
+    return str(source.folder / value) if is_path else value
+
+
+def _table(source: Source, *keys: str) -> Mapping[str, Any]:
+    table = functools.reduce(lambda node, key: node.get(key, {}), keys, source.content)
+    if not isinstance(table, Mapping):
+        raise source.error(keys, f"Expected a table, under the heading [{'.'.join(keys)}].")
+    return table
+
+
+@functools.cache
+def _parser() -> argparse.ArgumentParser:
+    arguments.add_run(parser := argparse.ArgumentParser(add_help=False))
+    return parser
+
+
+@functools.cache
+def _flags() -> dict[str, argparse.Action]:
+    flags = {
+        _plain(name): action for action in _parser()._actions for name in action.option_strings
+    }
+    return {name: action for name, action in flags.items() if name not in ("algorithm", "option")}
+
+
+def _plain(key: str) -> str:
+    return str(key).lstrip("-").replace("-", "_")

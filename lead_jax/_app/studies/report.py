@@ -1,0 +1,189 @@
+"""Choose each method's best cell, and take medians over its seeds."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from lead_jax._app.studies.plan import COSTS, Cell, Plan
+from lead_jax._app.studies.store import Run
+from lead_jax._utils.labels import LABELS
+
+Row = dict[str, Any]
+
+_CRITERIA = ("validation_accuracy", "validation_rmse", "validation_loss", "distance", "loss")
+_SCORES = ("test_accuracy", "test_rmse", "test_loss", "distance", "loss")
+_DISTANCE_TARGET, _SHARE_LEFT = 1e-6, 0.05
+
+
+@dataclasses.dataclass(frozen=True)
+class Best:
+    """A method at its best cell, under one value of each setting that is compared."""
+
+    cell: Cell
+    label: str
+    runs: list[Run]
+    rivals: list[Cell]
+
+
+class Report:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self._runs: dict[int, dict[int, Run]] = {id(cell): {} for cell in plan.cells}
+
+    def add(self, cell: Cell, seed: int, run: Run) -> None:
+        if run.curves:
+            plan, curves = self.plan, run.curves
+            waits = plan.latency * curves["exchanges"] + plan.step_time * curves["step"]
+            seconds = waits / 1e3 + 8 * curves["bytes_per_agent"] / (1e6 * plan.bandwidth)
+            run = Run(run.row, curves | {"seconds": seconds})
+        self._runs[id(cell)][seed] = run
+
+    def has_failed(self, cell: Cell) -> bool:
+        return any(run.row["status"] == "failed" for run in self._of(cell))
+
+    @property
+    def curve(self) -> str:
+        """What the figures draw, and a target is a value of."""
+        return self._first_of(("distance", "loss"))
+
+    @property
+    def score(self) -> str:
+        return self._first_of(_SCORES)
+
+    @property
+    def criterion(self) -> str:
+        return self._first_of(_CRITERIA)
+
+    def target(self, best: Sequence[Best]) -> float:
+        """By default, for a loss, all but a twentieth of the best method's fall."""
+        if self.plan.target is not None or self.curve == "distance":
+            return _DISTANCE_TARGET if self.plan.target is None else self.plan.target
+        falls = (
+            np.median([run.curves["loss"][[-1, 0]] for run in own.runs], axis=0).tolist()
+            for own in best
+            if _status(own.runs) == "ok"
+        )
+        last, first = min(falls, default=(0, 0))
+        return float(f"{last + _SHARE_LEFT * (first - last):.3g}")
+
+    def best(self) -> list[Best]:
+        rivals: dict[tuple[str, str], list[Cell]] = {}
+        for cell in self.plan.cells:
+            held = ", ".join(f"{k} {v}" for k, v in cell.choice.items() if k in self.plan.compare)
+            rivals.setdefault((cell.method, held), []).append(cell)
+        found, criterion, curve = [], self.criterion, self.curve
+        for (method, held), cells in rivals.items():
+            cell = min(cells, key=lambda cell: self._rank(cell, criterion, curve))
+            label = LABELS.get(method, method) + f" ({held})" * bool(held)
+            found.append(Best(cell, label, self._of(cell), cells))
+        return found
+
+    def best_cells(self) -> list[Cell]:
+        return [own.cell for own in self.best()]
+
+    def results(self) -> list[Row]:
+        best, curve = self.best(), self.curve
+        target = self.target(best)
+        return [
+            {
+                "algorithm": own.cell.method,
+                **_medians(own.runs),
+                "seeds": len(own.runs),
+                "to_target": {
+                    cost: _finite(np.median([_cost(run, name, curve, target) for run in own.runs]))
+                    for cost, name in COSTS.items()
+                },
+                "settings": own.cell.settings,
+            }
+            for own in best
+        ]
+
+    def flat_results(self) -> list[Row]:
+        rows = []
+        for own, result in zip(self.best(), self.results(), strict=True):
+            costs = {f"{cost}_to_target": value for cost, value in result.pop("to_target").items()}
+            rows.append({"algorithm": result["algorithm"], **own.cell.choice, **result, **costs})
+        return rows
+
+    def every_run(self) -> list[Row]:
+        return [
+            {"algorithm": cell.method, **cell.choice, "seed": cell.args(seed).seed, **run.row}
+            for cell in self.plan.cells
+            for seed, run in sorted(self._runs[id(cell)].items())
+        ]
+
+    def remarks(self) -> Iterator[str]:
+        failures = (run.row for cell in self.plan.cells for run in self._of(cell))
+        yield from dict.fromkeys(
+            f"Some runs failed. {row['message']}" for row in failures if "message" in row
+        )
+        for own in self.best():
+            for name, value in own.cell.choice.items() if _status(own.runs) == "ok" else ():
+                grid = {
+                    cell.settings[name] for cell in own.rivals if _is_number(cell.settings[name])
+                }
+                if len(grid) > 1 and value in (min(grid), max(grid)):
+                    yield (
+                        f"The best {name} of {own.label}, {value:g}, lies at the edge of its grid."
+                        f" Add {'smaller' if value == min(grid) else 'larger'} values."
+                    )
+
+    def _of(self, cell: Cell) -> list[Run]:
+        return [run for _, run in sorted(self._runs[id(cell)].items())]
+
+    def _first_of(self, names: Sequence[str]) -> str:
+        rows = [run.row for runs in self._runs.values() for run in runs.values()]
+        sound = [row for row in rows if row["status"] == "ok"]
+        return next((n for n in names if sound and all(n in row for row in sound)), names[-1])
+
+    def _rank(self, cell: Cell, criterion: str, curve: str) -> tuple[float, ...]:
+        """A cell with a seed that diverged comes after those with none."""
+        runs, plan = self._of(cell)[: self.plan.tuning_seeds], self.plan
+        sign = -1 if criterion.endswith("accuracy") else 1
+        ends = [sign * r.row[criterion] if r.row["status"] == "ok" else math.inf for r in runs]
+        cost = 0.0
+        if plan.tune_by != "end" and plan.target is not None:
+            cost = np.median([_cost(run, COSTS[plan.tune_by], curve, plan.target) for run in runs])
+        lost = ends.count(math.inf) / len(ends)
+        return (
+            self.has_failed(cell),
+            lost,
+            cost,
+            float(np.median(np.nan_to_num(ends, nan=math.inf))),
+        )
+
+
+def _status(runs: Sequence[Run]) -> str:
+    found = {run.row["status"] for run in runs}
+    return next(status for status in ("failed", "diverged", "ok") if status in found)
+
+
+def _medians(runs: Sequence[Run]) -> Row:
+    row: Row = {}
+    for name in dict.fromkeys(name for run in runs for name in run.row):
+        values = [run.row[name] for run in runs if name in run.row]
+        if isinstance(values[0], str):
+            row[name] = _status(runs) if name == "status" else values[0]
+        elif isinstance(values[0], bool):
+            row[name] = 2 * sum(values) > len(values)
+        else:
+            row[name] = type(values[0])(np.median(values))
+    return row
+
+
+def _cost(run: Run, name: str, curve: str, target: float) -> float:
+    """At the first evaluation that meets the target."""
+    if run.row["status"] != "ok":
+        return math.inf
+    return float(np.where(run.curves[curve] <= target, run.curves[name], np.inf).min())
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)

@@ -1,0 +1,59 @@
+"""A study's text, and errors that name a line of it."""
+
+import dataclasses
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from lead_jax._utils import checks
+from lead_jax.data._load import existing
+from lead_jax.data._sources import read_text
+
+_KEY = r"""(?:"[^"]*"|'[^']*'|[\w-]+)"""
+_DOTTED = rf"{_KEY}(?:\s*\.\s*{_KEY})*"
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    content: dict[str, Any]
+    folder: Path = Path()  # Paths in the study start from here.
+    name: str = "The study"
+    text: str = ""
+
+    @classmethod
+    def of(cls, plan: str | os.PathLike[str] | Mapping[str, object]) -> "Source":
+        if isinstance(plan, Mapping):
+            return cls(dict(plan))
+        if (path := existing(os.fspath(plan), "study")).is_dir():
+            raise ValueError(f"{path} is a folder. Give the study's TOML file.")
+        text = read_text(path, advice="Give the study's TOML file.")
+        try:
+            return cls(tomllib.loads(text), path.parent, str(path), text)
+        except tomllib.TOMLDecodeError as error:
+            hint = 'Text goes in straight quotes, as in split = "sorted".'
+            raise ValueError(f"{path} is not valid TOML: {error}. {hint}") from None
+
+    def error(self, keys: tuple[str, ...], message: object) -> ValueError:
+        line = self._line(keys)
+        place = f"line {line}" if line else f"at {'.'.join(keys)}"
+        return ValueError(f"{self.name}, {place}: {message}")
+
+    def known(self, keys: tuple[str, ...], kind: str, name: str, names: Iterable[str]) -> str:
+        try:
+            return checks.choice(kind, name, names)
+        except ValueError as error:
+            raise self.error(keys, error) from None
+
+    def _line(self, keys: tuple[str, ...]) -> int | None:
+        """Of the key, or else of the nearest table round it. tomllib keeps no positions."""
+        table, lines = tuple[str, ...](), dict[tuple[str, ...], int]()
+        for number, line in enumerate(self.text.splitlines(), 1):
+            if match := re.match(rf"\s*(\[+)?\s*({_DOTTED})\s*[\]=]", line):
+                parts = tuple(part.strip("\"'") for part in re.findall(_KEY, match[2]))
+                table, path = (parts, parts) if match[1] else (table, table + parts)
+                for depth in range(1, len(path) + 1):
+                    lines.setdefault(path[:depth], number)
+        return next((lines[keys[:n]] for n in range(len(keys), 0, -1) if keys[:n] in lines), None)

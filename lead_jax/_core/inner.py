@@ -1,0 +1,82 @@
+"""Methods that hold an optax optimizer, of which each agent runs its own copy."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import optax
+
+from lead_jax._core import trees
+from lead_jax._core.method import OptState
+from lead_jax._core.optimizer import Optimizer, Settings, advance, build, placed, stacked_for_init
+from lead_jax._core.variance_reduction import TakesAllAgents
+from lead_jax.base import PyTree
+
+
+class WithInner(optax.GradientTransformationExtraArgs):
+    """`_rebuild` makes the same optimizer round other settings of its rule."""
+
+    _settings: Settings
+    _rebuild: Callable[[Settings], "WithInner"]
+
+
+class AveragedState(NamedTuple):
+    outer: OptState
+    inner: PyTree
+
+
+def checked_inner(inner: object) -> optax.GradientTransformation:
+    if not isinstance(inner, optax.GradientTransformation) or isinstance(
+        inner, Optimizer | WithInner
+    ):
+        raise TypeError(
+            f"The first argument must be one agent's optax optimizer, such as optax.adamw(3e-3),"
+            f" not a {type(inner).__name__}."
+        )
+    return inner
+
+
+def for_each_agent(transformation: optax.GradientTransformation) -> optax.GradientTransformation:
+    if isinstance(transformation, TakesAllAgents):
+        return transformation
+    inner = optax.with_extra_args_support(transformation)
+
+    def update(updates: PyTree, state: PyTree, params: PyTree, **extra: PyTree) -> PyTree:
+        def has_agent_axis(value: PyTree) -> bool:
+            shapes = {getattr(leaf, "shape", ())[:1] for leaf in jax.tree.leaves(value)}
+            return shapes == {jax.tree.leaves(params)[0].shape[:1]}
+
+        own = {name: value for name, value in extra.items() if has_agent_axis(value)}
+        shared = {name: value for name, value in extra.items() if name not in own}
+        return jax.vmap(functools.partial(inner.update, **shared))(updates, state, params, **own)
+
+    def init(params: PyTree) -> PyTree:
+        return jax.vmap(inner.init)(params) if jax.tree.leaves(params) else inner.init(params)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def averaged(settings: Settings, inner: optax.GradientTransformation) -> WithInner:
+    """The rule is given x = 0, and returns the gradient that all agents then give to `inner`."""
+    each = for_each_agent(checked_inner(inner))
+
+    def init(params: PyTree) -> AveragedState:
+        wide = trees.widened(stacked_for_init(settings.method, params)[1])
+        return AveragedState(build(settings).init(wide), each.init(wide))
+
+    def update(
+        updates: PyTree, state: AveragedState, params: PyTree = None, **extra: object
+    ) -> tuple[PyTree, AveragedState]:
+        trees.check_params(params)
+        trees.check_grads(updates, params)
+        has_axis = placed(settings.method, params)[1]
+        x, g = trees.widened(trees.stacked((params, updates), has_axis))
+        g, outer, _ = advance(settings, g, state.outer, optax.tree.zeros_like(x))
+        moves, own = each.update(g, state.inner, x, **extra)
+        moves = trees.unstacked(optax.tree.cast_like(moves, updates), has_axis)
+        return moves, AveragedState(outer, own)
+
+    optimizer = WithInner(init, update)  # type: ignore[arg-type]
+    optimizer._settings, optimizer._rebuild = settings, functools.partial(averaged, inner=inner)
+    return optimizer

@@ -1,0 +1,239 @@
+"""Many steps of an inner optimizer, and then one step of a rule.
+
+The rule's x is where the inner steps have led. If it has a `dual_field`, that field is added to
+each gradient, and the rule's g is the gain that turns a distance back into a gradient.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import PartitionSpec
+
+from lead_jax._backends.reference import block_rms
+from lead_jax._core import placement, trees
+from lead_jax._core.inner import WithInner, checked_inner, for_each_agent
+from lead_jax._core.method import OptState
+from lead_jax._core.optimizer import Settings, advance, build, placed, stacked_for_init
+from lead_jax._stages.tracing import stored
+from lead_jax._utils import checks
+from lead_jax.base import GAIN_BLOCK, PyTree
+from lead_jax.compression._per_leaf import PerLeaf
+
+
+class PeriodState(NamedTuple):
+    outer: OptState  # Its step counts the inner steps.
+    inner: PyTree
+    total: PyTree  # The period's corrected gradients, laid out as the rule sees the model.
+    residual: dict[str, jax.Array]  # What half-precision leaves lost to rounding.
+
+
+@dataclasses.dataclass(frozen=True)
+class Period:
+    """
+    Attributes:
+        streaming: Each step takes the next of `every` equal parts through the rule.
+        joined: The rule sees the model as one vector, as it must for streaming.
+    """
+
+    inner: optax.GradientTransformation
+    every: int
+    streaming: bool = False
+    joined: bool = False
+
+    @property
+    def parts(self) -> int:
+        return self.every if self.streaming else 1
+
+    def join(self, tree: PyTree) -> PyTree:
+        if not (self.joined or self.streaming):
+            return tree
+        rows = jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)])
+        return jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % self.parts)))
+
+    def split(self, joined: PyTree, like: PyTree) -> PyTree:
+        leaves, tree = jax.tree.flatten(like)
+        pieces = jax.tree.leaves(joined)
+        if self.joined or self.streaming:
+            pieces = jnp.split(joined, np.cumsum([x.size // len(x) for x in leaves]), axis=1)
+        pairs = zip(pieces, leaves, strict=False)
+        return tree.unflatten(piece.reshape(x.shape).astype(x.dtype) for piece, x in pairs)
+
+
+class Periodic(WithInner):
+    _period: Period
+
+
+def periodic(settings: Settings, period: Period) -> Periodic:
+    _check(settings, period)
+    schedule = {"every": period.every, "parts": period.parts}
+    settings = dataclasses.replace(settings, hyper={**settings.hyper, **schedule})
+    each, corrects = for_each_agent(period.inner), settings.method.rule.dual_field is not None
+
+    def init(params: PyTree) -> PeriodState:
+        params = stacked_for_init(settings.method, params)[1]
+        wide, leaves = trees.widened(params), enumerate(jax.tree.leaves(params))
+        halves = {str(i): x for i, x in leaves if x.dtype.itemsize < 4}
+        return PeriodState(
+            build(settings).init(period.join(wide)),
+            each.init(wide),
+            optax.tree.zeros_like(period.join(wide)) if corrects else (),
+            optax.tree.zeros_like(trees.widened(halves)),
+        )
+
+    def update(
+        updates: PyTree, state: PeriodState, params: PyTree = None, **extra: object
+    ) -> tuple[PyTree, PeriodState]:
+        trees.check_params(params)
+        trees.check_grads(updates, params)
+        method, has_axis = placed(settings.method, params)
+        params, grads = trees.stacked((params, updates), has_axis)
+        step = functools.partial(_step, settings, period, extra)
+        place = placement.find(jax.tree.leaves(params), method.topology.agents, method.axis_name)
+        # Mapped, each device reads the step's number from its own rows, with no collective.
+        if place.maps_agents and place.shards == 1 and not extra:
+            step = _mapped(step, place)
+        moves, state = step(grads, state, params)
+        return trees.unstacked(moves, has_axis), state
+
+    optimizer = Periodic(init, update)  # type: ignore[arg-type]
+    optimizer._settings, optimizer._period = settings, period
+    optimizer._rebuild = functools.partial(periodic, period=period)
+    return optimizer
+
+
+def gain_of(total: jax.Array, moved: jax.Array, x: jax.Array) -> jax.Array:
+    """For each block of a row, the gradients' size over the size of the move that they caused.
+
+    For SGD that is 1/η. A move that rounding could explain counts as that large. No block gets
+    less than its whole row: a link takes its ends' lesser gain, and one end may have no gradient
+    there, as for a word that only the other has seen.
+    """
+    total, moved, x = (block_rms(rows).astype(x.dtype) for rows in (total, moved, x))
+    total, moved = jnp.where(moved > 0, total, 0), jnp.maximum(moved, jnp.finfo(x.dtype).eps * x)
+    whole = (jnp.linalg.norm(blocks, axis=1, keepdims=True) for blocks in (total, moved))
+    return jnp.maximum(_ratio(total, moved), _ratio(*whole))
+
+
+def _ratio(total: jax.Array, moved: jax.Array) -> jax.Array:
+    return total / jnp.where(moved > 0, moved, 1)
+
+
+def _check(settings: Settings, period: Period) -> None:
+    checked_inner(period.inner)
+    checks.integer("every", period.every, 1)
+    codec = settings.method.compressor
+    if (period.streaming or period.joined) and (codec.sees_shape or isinstance(codec, PerLeaf)):
+        raise ValueError(
+            "Here the model is sent as one vector, and this compressor needs its leaves. Use"
+            " quantize, top_k or random_k."
+        )
+
+
+def _mapped(step: PyTree, place: placement.Placement) -> PyTree:
+    agents, names = PartitionSpec(place.axis_name), place.axis_name
+
+    def inside(*arguments: PyTree) -> PyTree:
+        with placement.on_axis(names):
+            return step(*arguments)
+
+    axes = set(names) if isinstance(names, tuple) else {names}
+    return jax.jit(
+        jax.shard_map(inside, mesh=place.mesh, in_specs=agents, out_specs=agents, axis_names=axes)
+    )
+
+
+def _step(
+    settings: Settings,
+    period: Period,
+    extra: dict[str, object],
+    grads: PyTree,
+    state: PeriodState,
+    params: PyTree,
+) -> tuple[PyTree, PeriodState]:
+    given, tree = jax.tree.flatten(params)
+    wide = enumerate(trees.widened(given))
+    x = tree.unflatten(
+        v + state.residual[str(i)] if str(i) in state.residual else v for i, v in wide
+    )
+    g, dual = optax.tree.cast_like(grads, x), settings.method.rule.dual_field
+    if dual:
+        g = optax.tree.add(g, period.split(getattr(state.outer.rule, dual), x))
+    moves, inner = for_each_agent(period.inner).update(g, state.inner, x, **extra)
+    moves, steps = optax.tree.cast_like(moves, x), state.outer.step
+    now, added = steps.max(), period.join(g) if dual else ()
+
+    # The rule counts periods, so that every part meets every graph of a sequence.
+    outer = state.outer._replace(step=steps // period.every)
+    if period.streaming:  # From before this step, so that it need not wait for the gradient.
+        pull, outer, total = _exchange_part(
+            settings, period, now % period.every, period.join(x), outer, state.total
+        )
+        moves, total = optax.tree.add(moves, period.split(pull, x)), optax.tree.add(total, added)
+    else:
+
+        def exchange(moves: PyTree, outer: OptState, total: PyTree) -> PyTree:
+            y = period.join(optax.tree.add(x, moves))
+            new, outer = _exchange(settings, y, outer, total)
+            moves = optax.tree.sub(period.split(new, x), x)
+            return moves, outer._replace(step=outer.step - 1), optax.tree.zeros_like(total)
+
+        due, carry = (
+            (now + 1) % period.every == 0,
+            (moves, outer, optax.tree.add(state.total, added)),
+        )
+        moves, outer, total = (
+            exchange(*carry)
+            if period.every == 1
+            else jax.lax.cond(due, exchange, lambda *same: same, *carry)
+        )
+
+    results, residual = jax.tree.leaves(moves), {}
+    for i in map(int, state.residual):
+        like_x = jax.tree.leaves(grads)[i].dtype == given[i].dtype
+        new = jax.tree.leaves(x)[i] + results[i]
+        results[i], residual[str(i)] = stored(new, given[i], False, like_x)
+    outer = outer._replace(step=steps + 1)
+    return tree.unflatten(results), PeriodState(outer, inner, total, residual)
+
+
+def _exchange(
+    settings: Settings, y: PyTree, outer: OptState, total: PyTree
+) -> tuple[PyTree, OptState]:
+    def gain(total: jax.Array, y: jax.Array, anchor: jax.Array) -> jax.Array:
+        total, rows, anchor = (array.reshape(len(y), -1) for array in (total, y, anchor))
+        blocks = gain_of(total, rows - anchor, rows)
+        return jnp.repeat(blocks, GAIN_BLOCK, axis=1)[:, : rows.shape[1]].reshape(y.shape)
+
+    corrects = settings.method.rule.dual_field is not None
+    gains = jax.tree.map(gain, total, y, outer.rule.anchor) if corrects else y
+    return advance(settings, gains, outer, y)[:2]
+
+
+def _exchange_part(
+    settings: Settings,
+    period: Period,
+    part: jax.Array,
+    x: jax.Array,
+    outer: OptState,
+    total: PyTree,
+) -> tuple[jax.Array, OptState, PyTree]:
+    width = x.shape[1] // period.parts
+
+    def cut(rows: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_slice_in_dim(rows, part * width, width, axis=1)
+
+    def paste(rows: jax.Array, piece: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(rows, piece, part * width, axis=1)
+
+    own = outer._replace(
+        key=outer.key + part.astype(jnp.uint32), rule=jax.tree.map(cut, outer.rule)
+    )
+    new, own = _exchange(settings, y := cut(x), own, jax.tree.map(cut, total))
+    outer = outer._replace(sent=own.sent, rule=jax.tree.map(paste, outer.rule, own.rule))
+    total = jax.tree.map(lambda rows: paste(rows, jnp.zeros_like(y)), total)
+    return paste(jnp.zeros_like(x), new - y), outer, total

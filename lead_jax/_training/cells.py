@@ -1,0 +1,145 @@
+"""Runs that differ only in numbers. They share one compilation, and go in batches under vmap."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lead_jax._backends.gradients import convolves_on_cpu, pick
+from lead_jax._training import metrics
+from lead_jax._training.state import Data, Setup, State, init_block
+from lead_jax._training.step import Carry, block_step, take_steps
+from lead_jax._utils import hashing, memory
+from lead_jax.base import PyTree
+from lead_jax.compression import payload_bytes
+
+_CPU_BATCH_BYTES = 64 * 2**20  # Larger batches leave the cache, and run no faster.
+
+
+class Start(NamedTuple):
+    """What the cells of a batch share. One seed lets them share the batches and the dither too."""
+
+    seed: int
+    params: PyTree
+    data: Data
+    optimum: PyTree = None
+    model_state: PyTree = None
+
+
+class Finished(NamedTuple):
+    """Each array has the batch's cells on its first axis."""
+
+    curves: dict[str, np.ndarray]  # With the marks on the second.
+    healthy: np.ndarray  # At each mark.
+    state: State
+
+
+def marks_of(steps: int, every: int) -> np.ndarray:
+    return np.append(np.arange(0, steps, every), steps)
+
+
+class Cells:
+    """`make_optimizer` is called with `seed` and a cell's numbers as keywords, all traced."""
+
+    def __init__(self, setup: Setup, make_optimizer: Callable[..., PyTree], size: int) -> None:
+        self._setup, self._make, self.size = setup, make_optimizer, size
+        self._init = jax.jit(self._each(self._init_one, 2))
+        self._steps = jax.jit(self._each(self._steps_of_one, 3, own=2), donate_argnums=0)
+        self._step = jax.jit(self._each(self._step_of_one, 2, own=2), donate_argnums=0)
+        self._evaluate = jax.jit(self._each(metrics.evaluate, 2))
+
+    def run(
+        self,
+        cells: Sequence[Mapping[str, float]],
+        start: Start,
+        marks: np.ndarray,
+        reached: Callable[[int], object] = lambda steps: None,
+        stop_when_lost: bool = False,
+    ) -> Finished:
+        """`reached` is told the steps taken since the last mark."""
+        padded = [*cells, *[cells[-1]] * (self.size - len(cells))]
+        numbers = {name: np.array([cell[name] for cell in padded], float) for name in cells[0]}
+        seed = np.uint32(start.seed)
+        carry = self._init(numbers, seed, (start.params, start.model_state))
+        one_by_one = convolves_on_cpu(self._evaluate, carry, start.data, start.optimum)
+        records: list[metrics.Record] = []
+        for stride in np.diff(marks, prepend=0).tolist():
+            if one_by_one:
+                for _ in range(stride):
+                    carry = self._step(carry, numbers, seed, start.data)
+            elif stride:
+                carry = self._steps(carry, numbers, seed, start.data, np.int32(stride))
+            records.append(jax.device_get(self._evaluate(carry, start.data, start.optimum)))
+            reached(stride)
+            if stop_when_lost and not metrics.healthy(records[-1], records[0]["loss"]).any():
+                break
+        found = jax.tree.map(lambda *rows: np.stack(rows, axis=1)[: len(cells)], *records)
+        healthy = metrics.healthy(found, found["loss"][:, :1])
+        return Finished(metrics.curves_of(found), healthy, carry[0])
+
+    def _each(self, function: Callable[..., PyTree], shared: int, own: int = 1) -> PyTree:
+        """Over the first `own` arguments. A lone cell keeps the kernels that vmap would replace."""
+        if self.size > 1:
+            return jax.vmap(function, (*[0] * own, *[None] * shared), axis_size=self.size)
+
+        def alone(*arguments: PyTree) -> PyTree:
+            results = function(*pick(arguments[:own], 0), *arguments[own:])
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], results)
+
+        return alone
+
+    def _init_one(self, numbers: PyTree, seed: jax.Array, model: PyTree) -> Carry:
+        agents = jnp.arange(self._setup.agents, dtype=jnp.int32)
+        state = init_block(self._setup_for(numbers, seed), *model, agents)
+        return dataclasses.replace(state, _setup=self._setup), metrics.no_info(state.step)
+
+    def _steps_of_one(
+        self, carry: Carry, numbers: PyTree, seed: jax.Array, data: Data, count: jax.Array
+    ) -> Carry:
+        return self._with(carry, numbers, seed, lambda own, key: take_steps(own, data, key, count))
+
+    def _step_of_one(self, carry: Carry, numbers: PyTree, seed: jax.Array, data: Data) -> Carry:
+        return self._with(carry, numbers, seed, lambda own, key: block_step(own[0], data, key))
+
+    def _with(
+        self, carry: Carry, numbers: PyTree, seed: jax.Array, advance: Callable[..., Carry]
+    ) -> Carry:
+        """The cell's optimizer holds tracers, so it must not leave the trace in the state."""
+        state, info = carry
+        state = dataclasses.replace(state, _setup=self._setup_for(numbers, seed))
+        state, info = advance((state, info), hashing.words_of(jax.random.key(seed)))
+        return dataclasses.replace(state, _setup=self._setup), info
+
+    def _setup_for(self, numbers: PyTree, seed: jax.Array) -> Setup:
+        return dataclasses.replace(self._setup, optimizer=self._make(**numbers, seed=seed))
+
+
+def most_at_once(setup: Setup, params: PyTree, model_state: PyTree, data: Data) -> int:
+    agent = np.arange(setup.agents, dtype=np.int32)
+    state = jax.eval_shape(functools.partial(init_block, setup), params, model_state, agent)
+    step = jax.make_jaxpr(block_step)(state, data, np.zeros(2, np.uint32))
+    # Without compiling, the best guide to a cell's memory is its state and its largest array.
+    cell = 3 * payload_bytes(state) + 3 * _largest_intermediate(step.jaxpr, data)
+    available = memory.device_bytes() - payload_bytes(data)
+    memory.require(cell, available, "One cell", "Use a smaller model or batch.")
+    room = min(available / 4, _CPU_BATCH_BYTES if jax.default_backend() == "cpu" else math.inf)
+    # Cells that run together read the data once, which pays for leaving the cache.
+    return max(1, int(max(room, min(available / 4, 8 * payload_bytes(data))) // cell))
+
+
+def even_size(cells: int, most: int) -> int:
+    """The size that spreads the cells evenly over the fewest batches."""
+    return -(-cells // -(-cells // most))
+
+
+def _largest_intermediate(jaxpr: PyTree, data: Data) -> int:
+    shared = {leaf.shape[2:] for leaf in jax.tree.leaves(data) if leaf.ndim > 2}  # Examples.
+    arrays = [v.aval for eqn in jaxpr.eqns for v in eqn.outvars if hasattr(v.aval, "shape")]
+    sizes = [payload_bytes(array) for array in arrays if array.shape[2:] not in shared]
+    inner = [_largest_intermediate(sub, data) for sub in jax.extend.core.subjaxprs(jaxpr)]
+    return max(sizes + inner, default=0)

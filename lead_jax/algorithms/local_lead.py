@@ -1,0 +1,124 @@
+"""LEAD with many local steps of any optimizer."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+
+from lead_jax._core.inner import WithInner
+from lead_jax._core.optimizer import decentralized
+from lead_jax._core.periods import Period, periodic
+from lead_jax._utils import checks
+from lead_jax.algorithms._shared import nesterov, outer_hyper
+from lead_jax.base import Hyper, Mixer, Reference, Rows, Rule
+from lead_jax.compression import Compressor, quantize
+from lead_jax.topology import Topology
+
+_WARM_UP_STEPS, _LONG_PERIOD = 800, 20
+
+
+class LocalLeadState(NamedTuple):
+    d: Rows
+    h: Reference
+    anchor: Rows  # Where the period began.
+    velocity: Rows
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalLead(Rule[LocalLeadState]):
+    rounds: int
+    dual_field = "d"
+    takes_prox = False
+
+    def init(self, x: Rows, mixer: Mixer) -> LocalLeadState:
+        return LocalLeadState(jnp.zeros_like(x), mixer.reference(x), x, jnp.zeros_like(x))
+
+    def step(
+        self, y: Rows, gain: Rows, state: LocalLeadState, hyper: Hyper, mixer: Mixer
+    ) -> tuple[Rows, LocalLeadState]:
+        d, h, anchor, velocity = state
+        x, velocity = nesterov(anchor, velocity, y - anchor, hyper)
+        # A pull is on the outer step's result. This much of it is on the period's own change.
+        share = 1 / (hyper["outer_rate"] * (1 + hyper["outer_momentum"]))
+        # The first gradients are large and soon out of date, so D starts slowly.
+        warmth = jnp.minimum(1, (hyper["step"] + 1) * hyper["every"] / _WARM_UP_STEPS)
+        for _ in mixer.rounds(self.rounds):
+            mixed, pull, h = mixer.track_weighted(x, h, 1.0, gain)
+            d = d + hyper["dual_rate"] * warmth * share / hyper["every"] * pull
+            x, velocity = x - mixed, velocity - share * mixed
+        return x, LocalLeadState(d, h, x, velocity)
+
+
+def local_lead(
+    inner: optax.GradientTransformation,
+    topology: Topology,
+    every: int = 20,
+    compressor: Compressor | None = None,
+    *,
+    rounds: int | None = None,
+    dual_rate: float | None = None,
+    outer_rate: float = 1.0,
+    outer_momentum: float | None = None,
+    streaming: bool = False,
+    seed: int = 0,
+    axis_name: str | None = None,
+) -> WithInner:
+    """LEAD with many local steps of any optimizer. It has measurements behind it, and no proof.
+
+    Each agent takes τ steps of its own optimizer on the corrected gradient G + D, from X to Y.
+    It then takes a Nesterov step, and gossips. In each round, with X̂ as `lead`'s Ŷ:
+
+        V ← βV + (Y - X),    X ← X + ν(Y - X + βV)
+        X ← X - MX̂,    V ← V - cMX̂,    D ← D + (κc/τ) Σ_j w_ij min(r_i, r_j)(x̂_i - x̂_j)
+
+    c is 1/(ν(1 + β)). The gain r is the size of the period's gradients over that of Y - X, for each
+    block of 512, so it is 1/η for SGD. Both ends of a link use one value, so D sums to zero. At a
+    fixed point the agents agree and G + D is zero, which makes it the optimum.
+
+    Args:
+        inner: One agent's optax optimizer, with its schedules and masks.
+        topology: The agents' graph. `one_peer` mixes best for its bytes.
+        every: τ, the steps in a period.
+        compressor: By default 4 bits, rounded to the nearest level.
+        rounds: The rounds of gossip after a period. By default one for each graph of a sequence.
+        dual_rate: κ in [0, 1]. By default 0.3, or less where τ is under 20. It starts at zero, and
+            rises to this in 800 steps.
+        outer_rate: ν.
+        outer_momentum: β in [0, 1). By default 0.7, or less where τ is under 20.
+        streaming: Send a τ-th of the model in each step, so that the traffic is even. That part is
+            sent as it was before the step, so its message need not wait for the gradient.
+        seed: Fixes the dither.
+        axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.local_lead(optax.sgd(0.02), lead_jax.topology.one_peer(4), every=5)
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 400)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.5
+    """
+    # The inner optimizer's own momentum lags by several short periods, and the dual would ring.
+    length = min(checks.integer("every", every, 1), _LONG_PERIOD)
+    if dual_rate is None:
+        dual_rate = 0.3 * length / _LONG_PERIOD
+    if outer_momentum is None:
+        outer_momentum = 0.7 * math.log(length, _LONG_PERIOD)
+    checks.number("dual_rate", dual_rate, 0, 1, "[]")
+    if rounds is None:
+        rounds = len(topology.graphs) if isinstance(topology, Topology) else 1
+    outer = decentralized(
+        LocalLead(checks.integer("rounds", rounds, 1, 64)),
+        topology,
+        compressor=quantize(4, rounding="nearest") if compressor is None else compressor,
+        seed=seed,
+        axis_name=axis_name,
+        dual_rate=dual_rate,
+        **outer_hyper(outer_rate, outer_momentum),
+    )
+    return periodic(outer._settings, Period(inner, every, streaming))

@@ -14,9 +14,7 @@ import math
 from collections.abc import Hashable
 from typing import Protocol
 
-from lead_jax._sites.wire import Header, Message, Refused
-
-Body = bytes | bytearray
+from lead_jax._sites.wire import Body, Header, Message, Refused
 
 
 class Learner(Protocol):
@@ -46,10 +44,13 @@ class _End:
 
 
 class Gossip:
-    """A link is named by anything that is new for each connection."""
+    """A link is named by anything that is new for each connection.
 
-    def __init__(self, learner: Learner, epoch: str, every: int = 1) -> None:
-        self.learner, self.epoch, self.every = learner, epoch, every
+    A message is due after each `every`-th step, and holds one of the model's `parts`.
+    """
+
+    def __init__(self, learner: Learner, epoch: str, every: int = 1, parts: int = 1) -> None:
+        self.learner, self.epoch, self.every, self.parts = learner, epoch, every, parts
         self.ends: dict[Hashable, _End] = {}
 
     def open(self, link: Hashable) -> None:
@@ -64,10 +65,11 @@ class Gossip:
     def offer(self, link: Hashable) -> Message | None:
         """This end's next message, if the link is free and one is due."""
         end, steps = self.ends[link], self.learner.steps
-        if end.offered or (end.number and steps < end.offered_at + self.every):
+        if end.offered or (end.number and steps // self.every == end.offered_at // self.every):
             return None
         # A dual that hears seldom, or late, must move less each time.
-        gain = self.learner.dual_gain() / (max(1, steps - end.offered_at) + end.late)
+        period = self.parts * max(self.every, steps - end.offered_at)
+        gain = self.learner.dual_gain() / (period + end.late)
         end.offered_at = steps
         end.offered = {"kind": "gossip", "epoch": self.epoch, "number": end.number}
         end.offered |= {"links": len(self.ends), "gain": float(f"{gain:.4g}"), "steps": steps}

@@ -9,9 +9,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lead_jax._sites.gossip import Body
 from lead_jax._sites.node import Node
-from lead_jax._sites.wire import Message
+from lead_jax._sites.wire import Body, Message
 
 T = TypeVar("T")
 

@@ -7,6 +7,7 @@ from typing import Self
 
 from lead_jax import checkpoint
 from lead_jax._core import trees
+from lead_jax._core.inner import WithInner
 from lead_jax._core.optimizer import Optimizer
 from lead_jax._training import fingerprint
 from lead_jax._utils import checks
@@ -27,8 +28,9 @@ class Site:
 
     Args:
         kit: This site's folder from `lead-jax network create`.
-        optimizer: `lead`, `lead_adam` or `nids`, perhaps with `chain`, `local_steps` or `proximal`.
-            The kit's links take the place of its topology, and a link mixes once in a round.
+        optimizer: `local_lead`; or `lead`, `lead_adam` or `nids`, perhaps with `chain`,
+            `local_steps` or `proximal`. The kit's links take the place of its topology, and each
+            mixes once where the optimizer would take its rounds.
         params: One model, with no agent axis. Its leaves may be sharded over this site's devices.
         checkpoints: A folder to resume from, and to save in every five minutes and at the end.
         wait: The seconds to wait at the start for missing members.
@@ -40,7 +42,7 @@ class Site:
     def __init__(
         self,
         kit: str | os.PathLike[str],
-        optimizer: Optimizer,
+        optimizer: Optimizer | WithInner,
         params: PyTree,
         *,
         checkpoints: str | os.PathLike[str] | None = None,
@@ -96,7 +98,8 @@ class Site:
         from lead_jax._sites.node import Node
 
         self._node = node = Node(self._kit, self._settings, self._listen, self._learner.most_bytes)
-        gossip = Gossip(self._learner, "", self._learner.settings.method.local_steps)
+        stepping = self._learner.stepping
+        gossip = Gossip(self._learner, "", stepping.every, stepping.parts)
         self._exchange = Exchange(node, gossip, *self._pace)
         try:
             node.await_members(self._wait)

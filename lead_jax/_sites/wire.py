@@ -17,6 +17,7 @@ from lead_jax._sites.kits import Kit
 from lead_jax._sites.roster import Member
 
 Header: TypeAlias = dict[str, Any]  # JSON.
+Body: TypeAlias = bytes | bytearray
 
 _SERVICE = "lead_jax.Site"
 _PIECE_BYTES = 2**20
@@ -40,7 +41,7 @@ class Refused(Exception):
 
 class Message(NamedTuple):
     header: Header
-    body: bytes | bytearray = b""
+    body: Body = b""
 
 
 class Stream:

@@ -42,6 +42,8 @@ def log(caplog):
     ("tx", "steps"),
     [
         (lead_jax.chain(optax.ema(0.3), LEAD), 400),
+        (lead_jax.local_lead(optax.sgd(0.02), RING, 5, dual_rate=0.3), 1200),
+        (lead_jax.local_lead(optax.sgd(0.02), RING, 5, dual_rate=0.3, streaming=True), 1200),
         pytest.param(lead_jax.lead_adam(0.05, RING, dual_rate=1), 2500, marks=pytest.mark.slow),
     ],
 )

@@ -1,1 +1,1 @@
-"""Four processes on throttled links. See __main__.py."""
+"""Races between four hosts on throttled links. See __main__.py."""

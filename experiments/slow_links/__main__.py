@@ -1,100 +1,103 @@
-"""Four hosts on throttled links: sudo python -m experiments.slow_links MNIST_FOLDER
+"""Race to a loss on 4 hosts at 100 Mbit/s: sudo python -m experiments.slow_links MNIST_FOLDER
 
-Each host is a network namespace, joined to the others by a bridge in a fifth, and `tc tbf` limits
-what it sends. It needs Linux, root and iproute2. The PyTorch rows need torch.
+Each host is a network namespace. It needs Linux, root and iproute2. PyTorch and Flower may live in
+environments of their own. Their rows are left out where they are not installed.
 """
 
 import argparse
-import contextlib
-import importlib.util
 import json
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from experiments.slow_links import jax_worker, protocol
+from experiments.slow_links import contenders, network, protocol, tasks
+from experiments.slow_links.contenders import Contender
+from lead_jax import topology
+from lead_jax._sites import authority
+
+_NEEDS = {"torch": "torch", "flower": "flwr"}
 
 
-def shell(command: str) -> None:
-    subprocess.run(command.split(), check=True)
-
-
-@contextlib.contextmanager
-def namespaces() -> Iterator[list[str]]:
-    switch, *hosts = (f"leadjax{os.getpid()}-{i}" for i in range(protocol.HOSTS + 1))
-    with contextlib.ExitStack() as cleanup:
-        for name in (switch, *hosts):
-            shell(f"ip netns add {name}")
-            cleanup.callback(shell, f"ip netns delete {name}")
-        shell(f"ip -n {switch} link add bridge0 up type bridge")
-        for i, host in enumerate(hosts):
-            shell(f"ip -n {switch} link add port{i} type veth peer name eth0 netns {host}")
-            shell(f"ip -n {switch} link set port{i} master bridge0 up")
-            shell(f"ip -n {host} address add {protocol.address(i)}/24 dev eth0")
-            shell(f"ip -n {host} link set eth0 up")
-            shell(f"ip -n {host} link set lo up")
-        yield hosts
-
-
-def run_workers(module: str, hosts: list[str], problem: Path) -> list[dict[str, Any]]:
-    command = [sys.executable, "-m", f"experiments.slow_links.{module}", str(problem)]
+def race(python: str, hosts: list[str], folder: Path, entries: list[Contender]) -> list[list[Any]]:
+    """For each entry, every host's record."""
+    order = json.dumps([entry._asdict() for entry in entries])
+    module = f"experiments.slow_links.{entries[0].worker}_worker"
     workers = [
-        subprocess.Popen(["ip", "netns", "exec", host, *command, str(i)], stdout=subprocess.PIPE)
-        for i, host in enumerate(hosts)
+        subprocess.Popen(
+            ["ip", "netns", "exec", host, python, "-m", module, str(folder), str(index), order],
+            stdout=subprocess.PIPE,
+        )
+        for index, host in enumerate(hosts)
     ]
     try:
-        lines = [worker.communicate(timeout=1800)[0].splitlines() for worker in workers]
+        outputs = [worker.communicate(timeout=1800)[0].splitlines() for worker in workers]
     finally:
         for worker in workers:
             worker.kill()
     if any(worker.returncode for worker in workers):
         raise SystemExit(f"A process of {module} failed.")
-    return [json.loads(line) for line in lines[0] if line.startswith(b"{")]
+    records = ([json.loads(line) for line in own if line.startswith(b"{")] for own in outputs)
+    return list(map(list, zip(*records, strict=True)))
 
 
-def report(rows: list[dict[str, Any]]) -> None:
-    lead, reduce = rows[:2]
-    speeds = " | ".join(f"ms a step, {rate:,} Mbit/s" for rate in protocol.MEGABITS)
-    print(f"| Method | MB a step from a host | {speeds} | Model's ms | Steps, s to the target |")
-    print("|---" * (4 + len(protocol.MEGABITS)) + "|")
-    for row in rows:
-        times = " | ".join(f"{1e3 * seconds:.0f}" for seconds in row["seconds"])
-        model = row["seconds"][-1] + 8 * row["wire"] / 1e6 / protocol.MEGABITS[0]
-        target = "{}, {:.1f}".format(*row["target"]) if row["target"] else "not reached"
-        print(
-            f"| {row['name']} | {row['wire'] / 1e6:.3f} | {times} | {1e3 * model:.0f} | {target} |"
+def row(entry: Contender, records: list[dict[str, Any]], targets: tuple[float, ...]) -> str:
+    """The loss is the mean over the hosts, and the time is the slowest's."""
+    steps, seconds, wire, counted, loss = (
+        np.array([record[name] for record in records])
+        for name in ("step", "seconds", "wire", "counted", "loss")
+    )
+    cells = [entry.label, f"{1e3 * seconds[:, -1].max() / steps[0, -1]:.0f}"]
+    for target in targets:
+        at = np.argmax(reached := loss.mean(axis=0) <= target)
+        cost = (
+            f"{seconds[:, at].max():.1f} s, {steps[0, at]} steps, {wire[:, at].sum() / 1e6:.0f} MB"
         )
-    for row in (lead, reduce):
-        print(
-            f"{row['name']}: the interface counted {row['wire'] / row['counted']:.3f} × bytes_sent"
-        )
-    gains = np.divide(reduce["seconds"], lead["seconds"])
-    print("All-reduce's time over LEAD's:", ", ".join(f"{gain:.2f}" for gain in gains))
-    if (extra := lead["seconds"][-1] - reduce["seconds"][-1]) > 0:
-        crossing = 8 * (reduce["wire"] - lead["wire"]) / extra / 1e6
-        print(f"By the model, compression stops paying above {crossing:,.0f} Mbit/s.")
+        cells.append(cost if reached.any() else f"over {seconds.max():.1f} s")
+    cells.append(f"{wire[:, -1].sum() / counted[:, -1].sum():.3f}" if counted.any() else "")
+    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("mnist")
+    add = parser.add_argument
+    add("mnist")
+    add("--text", metavar="FOLDER", help="race a transformer on four of these files instead")
+    add(
+        "--sites", action="store_true", help="race Site, Flower and all-reduce, with 50 ms of delay"
+    )
+    add("--torch", default=sys.executable, metavar="PYTHON", help="an interpreter that has torch")
+    add("--flower", default=sys.executable, metavar="PYTHON", help="one that has flwr and lead_jax")
+    add("--tuned", type=Path, default=Path("results/slow_links.json"), help="keeps the tuning")
+    add("--tune-only", action="store_true")
     args = parser.parse_args()
-    if os.geteuid():
+    if os.geteuid() and not args.tune_only:
         parser.error("network namespaces need root")
-    with tempfile.TemporaryDirectory() as folder, namespaces() as hosts:
-        jax_worker.prepare(args.mnist, problem := Path(folder, "problem.npz"))
-        rows = run_workers("jax_worker", hosts, problem)
-        if importlib.util.find_spec("torch"):
-            rows += run_workers("torch_worker", hosts, problem)
-        else:
-            print("Skipped PyTorch, which is not installed.")
-    report(rows)
+    task = tasks.text(args.text) if args.text else tasks.digits(args.mnist)
+    delay = protocol.DELAY_SECONDS * args.sites
+    entries = contenders.tuned(task, delay, args.tuned)
+    if args.tune_only:
+        return
+    with tempfile.TemporaryDirectory() as name, network.hosts(delay) as hosts:
+        tasks.save(task, folder := Path(name))
+        addresses = {f"s{i}": f"{protocol.address(i)}:7100" for i in range(protocol.HOSTS)}
+        authority.create(folder / "kits", addresses, topology.ring(protocol.HOSTS))
+        targets = " | ".join(f"To a loss of {target}" for target in task.targets)
+        print(f"| Method | ms a step | {targets} | Link's bytes over `bytes_sent` |", flush=True)
+        print("|---" * (3 + len(task.targets)) + "|")
+        for worker in dict.fromkeys(entry.worker for entry in entries):
+            python = vars(args).get(worker, sys.executable)
+            probe = [python, "-c", f"import {_NEEDS.get(worker, 'sys')}"]
+            if subprocess.run(probe, capture_output=True).returncode:
+                print(f"Left out {worker}, which is not installed.", file=sys.stderr)
+                continue
+            own = [entry for entry in entries if entry.worker == worker]
+            for entry, records in zip(own, race(python, hosts, folder, own), strict=True):
+                print(row(entry, records, task.targets), flush=True)
 
 
 main()

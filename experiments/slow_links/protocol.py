@@ -1,71 +1,54 @@
-"""What every contender's process does, whatever its framework."""
+"""What every host's process does, whatever its framework."""
 
 import json
 import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-HOSTS, BATCH, TARGET_LOSS = 4, 64, 0.5
-MEGABITS = (100, 300, 1000, 3000, 100_000)
-_MOST_STEPS, _STEPS_BETWEEN_LOOKS, _TIMED_STEPS = 60, 5, 20
-_RATES = (0.2, 0.35, 0.5, 0.7, 1.0, 1.4)
-
-# Functions that take a step, give the loss, and count the host's bytes. The loss is the mean over
-# hosts of each one's own model on the same mixed examples. It communicates, so it is a barrier too.
-Trainer = tuple[Callable[[], None], Callable[[], float], Callable[[], float]]
+HOSTS, MEGABITS, DELAY_SECONDS = 4, 100, 0.05
 
 
 def address(host: int) -> str:
     return f"10.77.0.{host + 1}"
 
 
-def throttle(megabits: int) -> None:
-    limit = f"rate {megabits}mbit burst {max(16_000, 125 * megabits)} latency 500ms"
-    subprocess.run(f"tc qdisc replace dev eth0 root tbf {limit}".split(), check=True)
+def orders() -> tuple[Path, int, list[dict[str, Any]]]:
+    """The race's folder, this host's number, and the contenders to run."""
+    return Path(sys.argv[1]), int(sys.argv[2]), json.loads(sys.argv[3])
 
 
-def transmitted() -> int:
-    return int(Path("/sys/class/net/eth0/statistics/tx_bytes").read_text())
+def meet(folder: Path, name: str, host: int) -> None:
+    """Wait for all hosts, without using the links."""
+    (folder / f"{name}.{host}").touch()
+    deadline = time.monotonic() + 300
+    while len(list(folder.glob(f"{name}.*"))) < HOSTS:
+        if time.monotonic() > deadline:
+            raise TimeoutError(name)
+        time.sleep(0.005)
 
 
-def steps_to_target(
-    step: Callable[[], None], loss: Callable[[], float]
-) -> tuple[int, float] | None:
-    """The steps and their seconds. Evaluation is not timed."""
-    seconds = 0.0
-    for steps in range(_STEPS_BETWEEN_LOOKS, _MOST_STEPS + 1, _STEPS_BETWEEN_LOOKS):
-        seconds += sum(_timed(step) for _ in range(_STEPS_BETWEEN_LOOKS))
-        if loss() <= TARGET_LOSS:
-            return steps, seconds
-    return None
+class Record:
+    """Keeps copies of the model on the way, so that no evaluation disturbs the race."""
+
+    def __init__(self, head_start: float = 0.0) -> None:
+        """`head_start` is the bytes that were sent in setting up. They count as if sent now."""
+        self._wire, self._points = _transmitted() - head_start, list[tuple[Any, ...]]()
+        self._began = time.perf_counter() - 8 * head_start / (1e6 * MEGABITS)
+
+    def add(self, step: int, model: Any, counted: float = 0.0) -> None:
+        seconds = time.perf_counter() - self._began
+        self._points.append((step, seconds, _transmitted() - self._wire, counted, model))
+
+    def report(self, loss: Callable[[Any], Any]) -> None:
+        *columns, models = zip(*self._points, strict=True)
+        record = dict(zip(("step", "seconds", "wire", "counted"), columns, strict=True))
+        print(json.dumps({**record, "loss": [float(loss(model)) for model in models]}), flush=True)
 
 
-def measure(name: str, make: Callable[[float], Trainer]) -> None:
-    """Tune the learning rate on a fast link, then time the best on each speed of link."""
-    throttle(MEGABITS[-1])
-    rate = min(_RATES, key=lambda rate: (steps_to_target(*make(rate)[:2]) or (np.inf,))[0])
-    step, loss, counted = make(rate)
-    throttle(MEGABITS[0])
-    loss()
-    target, seconds = steps_to_target(step, loss), []
-    for megabits in MEGABITS:
-        throttle(megabits)
-        step()
-        loss()
-        before = counted(), transmitted()
-        seconds.append(float(np.mean([_timed(step) for _ in range(_TIMED_STEPS)])))
-        loss()
-        if megabits == MEGABITS[0]:
-            wire, own = (np.array([transmitted(), counted()]) - before[::-1]) / _TIMED_STEPS
-    name += f", η = {rate}"
-    row = {"name": name, "seconds": seconds, "wire": wire, "counted": own, "target": target}
-    print(json.dumps(row), flush=True)
-
-
-def _timed(step: Callable[[], None]) -> float:
-    start = time.perf_counter()
-    step()
-    return time.perf_counter() - start
+def _transmitted() -> int:
+    """From the link's throttle, which counts each packet's headers, offloaded or not."""
+    command = ["tc", "-s", "-j", "qdisc", "show", "dev", "eth0"]
+    return json.loads(subprocess.check_output(command))[0]["bytes"]

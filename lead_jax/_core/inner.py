@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import optax
 
-from lead_jax._core import trees
-from lead_jax._core.method import OptState
+from lead_jax._core import placement, trees
+from lead_jax._core.method import Method, OptState
 from lead_jax._core.optimizer import Optimizer, Settings, advance, build, placed, stacked_for_init
 from lead_jax._core.variance_reduction import TakesAllAgents
 from lead_jax.base import PyTree
@@ -57,13 +57,29 @@ def for_each_agent(transformation: optax.GradientTransformation) -> optax.Gradie
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
+def by_device(function: Callable[..., PyTree], method: Method, params: PyTree) -> PyTree:
+    """Map the agents' axis of a mesh, if the caller has not and no model is sharded."""
+    place = placement.find(jax.tree.leaves(params), method.topology.agents, method.axis_name)
+    if not place.maps_agents or place.shards > 1:
+        return function
+
+    def inside(*arguments: PyTree) -> PyTree:
+        with placement.on_axis(place.axis_name):
+            return function(*arguments)
+
+    specs = dict.fromkeys(("in_specs", "out_specs"), jax.P(place.axis_name))
+    axes = set(jax.tree.leaves(place.axis_name))
+    return jax.jit(jax.shard_map(inside, mesh=place.mesh, axis_names=axes, **specs))  # type: ignore[call-overload]
+
+
 def averaged(settings: Settings, inner: optax.GradientTransformation) -> WithInner:
     """The rule is given x = 0, and returns the gradient that all agents then give to `inner`."""
     each = for_each_agent(checked_inner(inner))
 
     def init(params: PyTree) -> AveragedState:
-        wide = trees.widened(stacked_for_init(settings.method, params)[1])
-        return AveragedState(build(settings).init(wide), each.init(wide))
+        method, params, to_replicate = stacked_for_init(settings.method, params)
+        own = each.init if to_replicate else by_device(each.init, method, params)
+        return AveragedState(build(settings).init(wide := trees.widened(params)), own(wide))
 
     def update(
         updates: PyTree, state: AveragedState, params: PyTree = None, **extra: object

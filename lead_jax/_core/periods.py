@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import PartitionSpec
 
 from lead_jax._backends.reference import block_rms
-from lead_jax._core import placement, trees
-from lead_jax._core.inner import WithInner, checked_inner, for_each_agent
+from lead_jax._core import trees
+from lead_jax._core.inner import WithInner, by_device, checked_inner, for_each_agent
 from lead_jax._core.method import OptState
 from lead_jax._core.optimizer import Settings, advance, build, placed, stacked_for_init
 from lead_jax._stages.tracing import stored
@@ -75,15 +74,15 @@ def periodic(settings: Settings, period: Period) -> Periodic:
     each, corrects = for_each_agent(period.inner), settings.method.rule.dual_field is not None
 
     def init(params: PyTree) -> PeriodState:
-        params = stacked_for_init(settings.method, params)[1]
-        wide, leaves = trees.widened(params), enumerate(jax.tree.leaves(params))
-        halves = {str(i): x for i, x in leaves if x.dtype.itemsize < 4}
-        return PeriodState(
-            build(settings).init(period.join(wide)),
-            each.init(wide),
-            optax.tree.zeros_like(period.join(wide)) if corrects else (),
-            optax.tree.zeros_like(trees.widened(halves)),
-        )
+        def own(params: PyTree) -> PyTree:
+            wide, leaves = trees.widened(params), enumerate(jax.tree.leaves(params))
+            halves = trees.widened({str(i): x for i, x in leaves if x.dtype.itemsize < 4})
+            zeros = optax.tree.zeros_like((period.join(wide) if corrects else (), halves))
+            return period.join(wide), each.init(wide), *zeros
+
+        method, params, to_replicate = stacked_for_init(settings.method, params)
+        seen, *rest = (own if to_replicate else by_device(own, method, params))(params)
+        return PeriodState(build(settings).init(seen), *rest)
 
     def update(
         updates: PyTree, state: PeriodState, params: PyTree = None, **extra: object
@@ -93,11 +92,8 @@ def periodic(settings: Settings, period: Period) -> Periodic:
         method, has_axis = placed(settings.method, params)
         params, grads = trees.stacked((params, updates), has_axis)
         step = functools.partial(_step, settings, period, extra)
-        place = placement.find(jax.tree.leaves(params), method.topology.agents, method.axis_name)
         # Mapped, each device reads the step's number from its own rows, with no collective.
-        if place.maps_agents and place.shards == 1 and not extra:
-            step = _mapped(step, place)
-        moves, state = step(grads, state, params)
+        moves, state = (step if extra else by_device(step, method, params))(grads, state, params)
         return trees.unstacked(moves, has_axis), state
 
     optimizer = Periodic(init, update)  # type: ignore[arg-type]
@@ -132,19 +128,6 @@ def _check(settings: Settings, period: Period) -> None:
             "Here the model is sent as one vector, and this compressor needs its leaves. Use"
             " quantize, top_k or random_k."
         )
-
-
-def _mapped(step: PyTree, place: placement.Placement) -> PyTree:
-    agents, names = PartitionSpec(place.axis_name), place.axis_name
-
-    def inside(*arguments: PyTree) -> PyTree:
-        with placement.on_axis(names):
-            return step(*arguments)
-
-    axes = set(names) if isinstance(names, tuple) else {names}
-    return jax.jit(
-        jax.shard_map(inside, mesh=place.mesh, in_specs=agents, out_specs=agents, axis_names=axes)
-    )
 
 
 def _step(

@@ -115,7 +115,10 @@ def _trace(
         mixers.append(mixer := Recorder(call.local_steps, lag, *graph, leaf, blank, call.talks))
         x = inputs.x.astype(working_dtype(inputs.x))
         if inputs.g is None:
-            return Outputs(None, None, jax.tree.map(jnp.asarray, call.rule.init(x, mixer)))
+            state = jax.tree.map(jnp.asarray, call.rule.init(x, mixer))
+            if leaf is not None:  # Under shard_map a constant must be typed as varying, like x.
+                state = jax.tree.map(lambda a: a + jnp.zeros_like(x, a.dtype, a.shape), state)
+            return Outputs(None, None, state)
         exact, g = x if inputs.residual is None else x + inputs.residual, inputs.g.astype(x.dtype)
         new, state = call.rule.step(exact, g, inputs.state, inputs.hyper, mixer)
         if inputs.residual is not None:

@@ -41,7 +41,7 @@ class PowerSgd(Rule[PowerSgdState]):
         if (sides := self._sides(mixer)) is None:
             return PowerSgdState(x[:, :0], x[:, :0])
         q = np.random.default_rng(0).normal(size=sides[1] * self.rank)
-        return PowerSgdState(jnp.zeros_like(x), 0 * x[:, :1] + jnp.asarray(q, x.dtype)[None])
+        return PowerSgdState(jnp.zeros_like(x), jnp.tile(jnp.asarray(q, x.dtype), (len(x), 1)))
 
     def step(
         self, x: Rows, g: Rows, state: PowerSgdState, hyper: Hyper, mixer: Mixer

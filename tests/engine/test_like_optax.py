@@ -14,14 +14,23 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import lead_jax
+from lead_jax._app.jobs.recipes import accepted
 from lead_jax._utils.labels import LABELS
 from tests.helpers import KEY, Quadratic, assert_close, mesh_of, on_agents
 
 RING = lead_jax.topology.ring(4)
 GOAL = np.arange(1.0, 25, dtype="f").reshape(4, 6) / 8
-MAKERS = {"adam": optax.adam} | {
-    name: functools.partial(getattr(lead_jax, name), topology=RING) for name in LABELS
-}
+
+
+def maker(name):
+    make, takes = getattr(lead_jax, name), accepted(name)
+    if "inner" not in takes:
+        return functools.partial(make, topology=RING)
+    graph, period = RING if "topology" in takes else 4, [2] * ("every" in takes)
+    return lambda learning_rate: make(optax.sgd(learning_rate), graph, *period)
+
+
+MAKERS = {"adam": optax.adam} | {name: maker(name) for name in LABELS}
 
 
 def trained(tx, x=None, steps=3, state=None, **extra):

@@ -1,0 +1,46 @@
+"""One host as a `lead_jax.Site`. Its time includes the dialling, and the first exact exchange."""
+
+import jax
+import numpy as np
+
+import lead_jax
+from experiments.slow_links import contenders, protocol, tasks
+from experiments.slow_links.contenders import Contender
+from lead_jax._sites.learner import Learner
+
+
+def compile_ahead(learner: Learner, grads: object, every: int) -> None:
+    """The other contenders compile before the clock starts too. Two links lead back to the site."""
+    start = jax.tree.map(jax.numpy.copy, learner.local)
+    for link in range(2):
+        learner.begin(link, learner.offer(link, exact=True), adopt=False)
+    for _ in range(2):
+        for _ in range(every):
+            learner.step(grads)
+        for link in range(2):
+            learner.mix(link, learner.offer(link, exact=False), 1 / 3, 0.1)
+    for link in range(2):
+        learner.forget(link)
+    learner.local, learner.steps = start, 0
+
+
+def main() -> None:
+    folder, host, (order,) = protocol.orders()
+    task, entry, rng = tasks.restore(folder), Contender(**order), np.random.default_rng(host)
+    tx = contenders.optimizer(task, entry.algorithm, entry.size, entry.rate)
+    gradient = jax.jit(jax.grad(task.loss))
+    site = lead_jax.Site(folder / "kits" / f"s{host}", tx, task.params, ahead=0, patience=30)
+    compile_ahead(site._learner, gradient(site.params, task.draw(host, rng)), entry.size)
+    protocol.meet(folder, "site", host)
+    record = protocol.Record()
+    with site:
+        while site.step < entry.steps:
+            site.update(gradient(site.params, task.draw(host, rng)))
+            if site.step % entry.look_every == 0:
+                record.add(site.step, site.params, site.bytes_sent)
+    protocol.meet(folder, "site-done", host)
+    record.report(jax.jit(lambda model: task.loss(model, task.mixed)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,287 @@
+"""The methods with an inner optimizer, beside their equations in NumPy."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import lead_jax
+from lead_jax import compression, topology
+from tests.helpers import IRREGULAR, KEY, Quadratic, assert_close, mesh_of, on_agents
+
+ETA, EVERY, PEERS = 0.05, 3, topology.one_peer(4)
+SGD = optax.sgd(ETA)
+
+
+@pytest.fixture
+def problem(x64):
+    problem = Quadratic(5)
+    problem.start[:] = problem.start[0]
+    return problem
+
+
+def local_steps(x, grad, d=0):
+    for _ in range(EVERY):
+        x = x - ETA * (grad(x) + d)
+    return x
+
+
+def nearest(x, top):
+    unit = np.abs(x).max(axis=-1, keepdims=True) / top
+    return np.sign(x) * np.floor(np.abs(x) / np.where(unit, unit, 1) + 0.5) * unit
+
+
+def local_lead(x, grad):
+    m, d, v, h = np.eye(5) - IRREGULAR.matrix(), 0, 0, x
+    for period in range(1, 99):
+        change = local_steps(x, grad, d) - x
+        v = 0.5 * v + change
+        x, c = x + 0.8 * (change + 0.5 * v), 1 / (0.8 * 1.5)
+        for _ in range(2):
+            h = h + nearest(x - h, 8)
+            x, v = x - m @ h, v - c * m @ h
+            d = d + 0.9 * (period * EVERY / 800) * c / (EVERY * ETA) * m @ h
+        yield x
+
+
+def diloco(x, grad, mean=lambda rows: rows.mean(axis=0), rate=0.7, momentum=0.9):
+    """The outer step is optax's Nesterov SGD, as in the paper."""
+    outer = optax.sgd(rate, momentum, nesterov=True)
+    state = outer.init(x)
+    while True:
+        update, state = outer.update(0 * x + mean(x - local_steps(x, grad)), state)
+        yield (x := x + np.asarray(update))
+
+
+def four_bit_mean(rows):
+    parts = nearest(np.pad(rows, ((0, 0), (0, 3))).reshape(5, 5, 3), 8)
+    return nearest(parts.mean(axis=0), 8).ravel()[:12]
+
+
+def fed_avg(x, grad):
+    while True:
+        yield (x := 0 * x + local_steps(x, grad).mean(axis=0))
+
+
+def sparse_loco(x, grad):
+    error = 0
+    while True:
+        error, q = 0.95 * error + local_steps(x, grad) - x, 0 * x
+        for own, row in zip(q, error, strict=True):
+            kept = np.argsort(-abs(row))[:6]
+            bins = 2 * (row[kept] < 0) + (abs(row[kept]) > abs(row[kept]).mean())
+            own[kept] = [row[kept][bins == b].mean() for b in bins]
+        error = error - q
+        yield (x := x + q.mean(axis=0))
+
+
+FOUR_BITS = compression.quantize(4, rounding="nearest")
+SETTINGS = {"rounds": 2, "dual_rate": 0.9, "outer_rate": 0.8, "outer_momentum": 0.5}
+# A float64 scale takes 6 bytes, and a gain 4. Twelve digits of base 17 take 8 bytes, and three 3.
+CASES = {
+    "local_lead": (
+        local_lead,
+        lead_jax.local_lead(SGD, IRREGULAR, EVERY, **SETTINGS),
+        10 * 96 + 4 * 2 * 10 * (8 + 6 + 4),
+    ),
+    "diloco": (diloco, lead_jax.diloco(SGD, 5, EVERY), 4 * 5 * (8 * 96 // 5)),
+    "4-bit diloco": (
+        lambda x, grad: diloco(x, grad, four_bit_mean),
+        lead_jax.diloco(SGD, 5, EVERY, FOUR_BITS),
+        4 * 5 * 8 * (3 + 6),
+    ),
+    "fed_avg": (fed_avg, lead_jax.fed_avg(SGD, 5, EVERY), 4 * 5 * (8 * 96 // 5)),
+    # Four float64 means, and six entries of 48 values in 7 bytes, to each of the four others.
+    "sparse_loco": (sparse_loco, lead_jax.sparse_loco(SGD, 5, EVERY, fraction=0.5), 4 * 20 * 39),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_iterates_and_bytes_match_numpy(name, problem):
+    reference, tx, sent = CASES[name]
+    xs, states = problem.trajectory(tx, 4 * EVERY + 1)
+    periods = reference(problem.start, problem.gradient)
+    assert_close(xs[EVERY::EVERY], np.array([next(periods) for _ in range(4)]), 1e-7)
+    assert lead_jax.bytes_sent(jax.tree.map(lambda leaf: leaf[-1], states)) == sent
+
+
+def test_power_sgd_and_all_reduce_match_numpy(x64):
+    grads = np.random.default_rng(1).normal(size=(3, 4, 6, 5))
+    x, inner = {"w": jnp.zeros((4, 6, 5)), "b": jnp.zeros((4, 5))}, optax.adam(0.1)
+    q, error = np.random.default_rng(0).normal(size=(5, 2)), 0
+    txs = lead_jax.power_sgd(inner, 4, rank=2), lead_jax.all_reduce(inner, 4)
+    states, own = [tx.init(x) for tx in txs], [inner.init(lead_jax.mean_model(x))] * 2
+    for g in grads:
+        p = np.linalg.qr(((g + error) @ q).mean(axis=0))[0]
+        q = ((g + error).mT @ p).mean(axis=0)
+        error = g + error - p @ q.T
+        for k, mean in enumerate([p @ q.T, g.mean(axis=0)]):
+            expected, own[k] = inner.update({"w": mean, "b": g[:, 0].mean(axis=0)}, own[k])
+            found, states[k] = txs[k].update({"w": g, "b": g[:, 0]}, states[k], x)
+            assert_close(found, lead_jax.replicate(expected, 4), 1e-8)
+    floats = 2 * (6 + 5) + 5, 30 + 5
+    assert list(map(lead_jax.bytes_sent, states)) == [3 * 6 * 8 * count for count in floats]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: lead_jax.local_lead(SGD, topology.one_peer(5)),
+        lambda: lead_jax.local_lead(SGD, topology.one_peer(5), 6, rounds=1, streaming=True),
+        lambda: lead_jax.unreliable(lead_jax.local_lead(SGD, topology.ring(5)), absent=0.1),
+    ],
+)
+def test_the_fixed_point_is_the_optimum(make, problem):
+    assert problem.error(make(), 16_000) < 1e-7
+
+
+def test_without_the_dual_it_is_not(problem):
+    assert problem.error(lead_jax.diloco(SGD, 5), 2000) > 0.05
+
+
+def decaying(peak):
+    return optax.warmup_cosine_decay_schedule(0, peak, 100, 4000, 0)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        optax.adamw(decaying(0.01), weight_decay=0.5, mask={"w": False, "b": False}),
+        optax.sgd(decaying(0.002), 0.9),
+        optax.lion(decaying(0.003), weight_decay=0),
+        optax.contrib.muon(decaying(0.03)),
+    ],
+    ids=["adamw", "sgd", "lion", "muon"],
+)
+def test_any_optimizer_comes_near_the_optimum_with_the_defaults(inner):
+    problem = Quadratic(4, 20)
+
+    def loss(x, batch):
+        return problem.loss(jnp.append(x["w"], x["b"]), batch)
+
+    start, tx = {"w": jnp.zeros((4, 4)), "b": jnp.zeros(4)}, lead_jax.local_lead(inner, PEERS)
+    state = lead_jax.run(lead_jax.init_state(loss, start, problem.data, tx), KEY, 4000, every=4000)[
+        0
+    ]
+    gap = jnp.append(state.params["w"][1], state.params["b"][1]) - problem.optimum
+    assert np.linalg.norm(gap) < 0.04 * np.linalg.norm(problem.optimum)  # With no dual, about 0.2.
+
+
+def steps_of(tx, x, count=7):
+    def step(carry, _):
+        updates, state = tx.update(jax.tree.map(jnp.sin, carry[0]), carry[1], carry[0])
+        return (optax.apply_updates(carry[0], updates), state), state.outer.sent
+
+    (x, _), sent = jax.lax.scan(step, (x, tx.init(x)), length=count)
+    return x, sent.swapaxes(0, 1)
+
+
+MAKERS = {
+    "local_lead": lambda **on: lead_jax.local_lead(optax.adam(0.1), PEERS, 3, **on),
+    "streaming": lambda **on: lead_jax.local_lead(SGD, PEERS, 3, streaming=True, **on),
+    "4-bit diloco": lambda **on: lead_jax.diloco(SGD, 4, 3, compression.quantize(4), **on),
+    "sparse_loco": lambda **on: lead_jax.sparse_loco(SGD, 4, 3, fraction=0.2, **on),
+    "power_sgd": lambda **on: lead_jax.power_sgd(SGD, 4, **on),
+}
+
+
+def model():
+    return {"w": np.random.default_rng(0).normal(size=(4, 6, 8))}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (i > 2)) for i, n in enumerate(MAKERS)]
+)
+def test_on_devices_it_is_the_same(name, x64):
+    mapped = on_agents(lambda x: steps_of(MAKERS[name](axis_name="agents"), x), mesh_of(2))
+    assert_close(mapped(model()), steps_of(MAKERS[name](), model()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["local_lead", "streaming"])
+def test_under_pmap_and_plain_jit_it_is_the_same(name, x64):
+    expected = steps_of(MAKERS[name](), model())[0]
+    assert_close(
+        jax.pmap(lambda x: steps_of(MAKERS[name](axis_name="a"), x)[0], "a")(model()), expected
+    )
+    for mesh in (mesh_of(2), jax.make_mesh((2,), ("agents",), devices=jax.devices()[:2])):
+        x = jax.device_put(model(), jax.NamedSharding(mesh, jax.P("agents")))
+        assert_close(jax.jit(lambda x: steps_of(MAKERS[name](), x)[0])(x), expected)
+
+
+@pytest.mark.slow
+def test_a_model_may_be_sharded_inside_an_agent():
+    mesh, problem = (
+        jax.make_mesh((2, 2), ("agents", "model"), devices=jax.devices()[:4]),
+        Quadratic(4),
+    )
+    start = jax.device_put(np.zeros(12, "f"), jax.NamedSharding(mesh, jax.P("model")))
+    tx = lead_jax.local_lead(SGD, PEERS, 5, dual_rate=0.5)
+    state = lead_jax.init_state(problem.loss, start, problem.data, tx, mesh=mesh)
+    assert_close(lead_jax.run(state, KEY, 1000, every=1000)[0].params[2], problem.optimum, 1e-4)
+
+
+def test_a_step_that_sends_nothing_runs_no_collective():
+    tx = MAKERS["local_lead"]()
+    x = jax.device_put(model(), jax.NamedSharding(mesh_of(4), jax.P("agents")))
+    text = jax.jit(tx.update).lower(x, jax.jit(tx.init)(x), x).compile().as_text()
+    collective = r"collective-permute|all-reduce|all-gather|all-to-all"
+    assert re.search(collective, text)
+    assert not re.search(collective, text[text.index("\nENTRY") :])
+
+
+def test_streaming_sends_evenly_and_does_not_wait_for_the_gradient():
+    x, peaks = {"w": jnp.ones((4, 3 * 1024))}, []
+    for tx in MAKERS["streaming"](), lead_jax.local_lead(SGD, PEERS, 3):
+        sent = np.diff(np.asarray(steps_of(tx, x)[1][0], int) @ [65536, 1])
+        peaks.append(sent.max() / sent.mean())
+    assert peaks == [1, 3]
+    tx = MAKERS["streaming"]()
+    state = tx.update(x, tx.init(x), x)[1]
+    spoilt = tx.update({"w": jnp.nan * x["w"]}, state, x)[1]
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(spoilt.outer))
+
+
+def test_bfloat16_keeps_steps_that_rounding_would_lose():
+    tx, x = (
+        lead_jax.local_lead(optax.sgd(1e-4), PEERS, 5, outer_momentum=0),
+        jnp.ones((4, 3), "bfloat16"),
+    )
+
+    def step(carry, _):
+        updates, state = tx.update(jnp.ones_like(x), carry[1], carry[0])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    assert_close(
+        jax.lax.scan(step, (x, tx.init(x)), length=1000)[0][0], np.full((4, 3), 0.9), 0.004
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["local_lead", "streaming", "power_sgd"])
+def test_a_run_resumes_on_other_devices(name, tmp_path):
+    problem, tx = Quadratic(4), MAKERS[name]()
+    first = lead_jax.run(problem.state(tx), KEY, 4)[0]
+    lead_jax.checkpoint.save(tmp_path, first)
+    restored, _ = lead_jax.checkpoint.restore(tmp_path, problem.state(tx, mesh=mesh_of(2)))
+    assert_close(*(lead_jax.run(state, KEY, 5)[0].params for state in (first, restored)), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: lead_jax.local_lead(0.1, PEERS), "optax optimizer"),
+        (lambda: lead_jax.local_lead(lead_jax.lead(0.1, PEERS), PEERS), "optax optimizer"),
+        (lambda: lead_jax.local_lead(SGD, PEERS, 0), "every must be at least 1"),
+        (lambda: lead_jax.diloco(SGD, PEERS), "whole number"),
+        (lambda: lead_jax.diloco(SGD, 4, 2, compression.low_rank(1)), "one vector"),
+        (lambda: lead_jax.chain(optax.ema(0.9), lead_jax.local_lead(SGD, PEERS)), "optax.chain"),
+        (lambda: lead_jax.unreliable(lead_jax.diloco(SGD, 4), 0.1), "every agent"),
+    ],
+)
+def test_a_mistake_names_its_fix(make, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        make()

@@ -39,7 +39,7 @@ class Gpt2(nn.Module):
         return embedding.attend(nn.LayerNorm(1e-5, name="ln_f")(x))
 
 
-def load(source: str) -> tuple[Gpt2, dict[str, Any], Tokenizer]:
+def load(source: str) -> tuple[Gpt2, dict[str, Any], Any]:
     def file(name: str) -> str:
         return str(Path(source, name)) if Path(source).is_dir() else hf_hub_download(source, name)
 
@@ -55,7 +55,7 @@ def load(source: str) -> tuple[Gpt2, dict[str, Any], Tokenizer]:
         ),
         shapes,
     )
-    return model, params, Tokenizer.from_file(file("tokenizer.json"))
+    return model, params, Tokenizer.from_file(file("tokenizer.json")).compile()
 
 
 def lora_factors(params: dict[str, Any], rank: int) -> dict[str, Any]:

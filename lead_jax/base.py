@@ -44,6 +44,14 @@ class Mixer(abc.ABC):
         local_steps: The steps from one round of communication to the next.
         lag: The rounds that a disagreement waits to be mixed. It is 1, unless the graph changes or
             the codec sends a part at a time. A dual variable's step should shrink by it.
+
+    Example:
+        >>> class Gossip(lead_jax.Rule):
+        ...     def step(self, x, g, state, hyper, mixer):
+        ...         return x - mixer.send(x, exact=True)[1], state
+        >>> tx, x = lead_jax.decentralized(Gossip(), lead_jax.topology.ring(2)), jnp.eye(2)
+        >>> optax.apply_updates(x, tx.update(x, tx.init(x), x)[0]).tolist()
+        [[0.5, 0.5], [0.5, 0.5]]
     """
 
     local_steps: int
@@ -131,6 +139,17 @@ class Rule(abc.ABC, Generic[RuleState]):
         relays: Whether the rule calls `relay`, so that a reference is kept for each link's end.
         dual_field: The field of the state that tends to the mean gradient less the agent's own.
             When a preconditioner changes, that field starts again at this value.
+
+    Example:
+        >>> class Averaged(lead_jax.Rule):
+        ...     def step(self, x, g, state, hyper, mixer):
+        ...         return mixer.pull(x - hyper["rate"] * g), state
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.decentralized(Averaged(), lead_jax.topology.ring(4), rate=0.1)
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 200)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.5
     """
 
     takes_prox: ClassVar[bool] = True
@@ -156,6 +175,14 @@ class Compressor(abc.ABC, Generic[Payload]):
     Attributes:
         unbiased: Whether decoding gives x on average. LEAD's theory needs it.
         sees_shape: Whether x keeps its leaf's shape. Otherwise it is a flat vector.
+
+    Example:
+        >>> class Half(lead_jax.compression.Compressor):
+        ...     encode = lambda self, key, x: x.astype(jnp.float16)
+        ...     decode = lambda self, payload, shape, dtype: payload.astype(dtype)
+        ...     constant = lambda self, size: 2.0**-22
+        >>> Half().round_trip(jax.random.key(0), jnp.array([0.5, 2049.0])).tolist()
+        [0.5, 2048.0]
     """
 
     unbiased: bool = False
@@ -195,6 +222,11 @@ class LinkCompressor(Compressor[Payload]):
 
     In `Mixer.track` that state takes the place of H: the ends exchange `project` of their own
     values, and both estimate the difference. `Mixer.send` has no state, and uses `encode`.
+
+    Example:
+        >>> codec, key, x = lead_jax.compression.low_rank(2), jax.random.key(0), jnp.ones((9, 7))
+        >>> [part.shape for part in codec.project(codec.start(key, x.shape, x.dtype), x)]
+        [(9, 2), (7, 2)]
     """
 
     sees_shape = True

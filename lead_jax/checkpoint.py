@@ -57,6 +57,13 @@ def save(
         settings: JSON values that `restore` must be given too, such as the run's seed.
         optimizer: With a tuple that starts with the parameters, has `restore` compare its settings.
         step: Names the checkpoint. By default the optimizer's count.
+
+    Example:
+        >>> from lead_jax import checkpoint
+        >>> checkpoint.save("saved", {"w": jnp.arange(3.0)}, step=7)
+        >>> tree, _ = checkpoint.restore("saved", {"w": jnp.zeros(3)})
+        >>> tree["w"].tolist()
+        [0.0, 1.0, 2.0]
     """
     import orbax.checkpoint as ocp
 
@@ -112,6 +119,16 @@ def restore(
         like: A fresh state or tree, which supplies the structure, the placement and any data.
         settings: As given to `save`.
         optimizer: As given to `save`.
+
+    Returns:
+        The state or tree, and its curves. None if the folder holds no checkpoint.
+
+    Example:
+        >>> from lead_jax import checkpoint
+        >>> checkpoint.save("saved", {"w": jnp.arange(3.0)}, step=7)
+        >>> tree, _ = checkpoint.restore("saved", {"w": jnp.zeros(3)})
+        >>> tree["w"].tolist()
+        [0.0, 1.0, 2.0]
     """
     target = portable.of(like, optimizer)
     fingerprint, damaged = {**target.describe(), **(settings or {})}, []

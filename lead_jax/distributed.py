@@ -43,6 +43,17 @@ def initialize(
         processes: How many processes there are.
         index: This one's number, from 0.
         timeout: The process ends, with a message, if a peer is absent for this many seconds.
+
+    Returns:
+        A mesh with the one axis `agents`.
+
+    Example:
+        >>> import pathlib, subprocess, sys
+        >>> code = "import lead_jax; print(lead_jax.distributed.initialize().size)"
+        >>> _ = pathlib.Path("train.py").write_text(code)
+        >>> launch = [sys.executable, *"-m lead_jax launch -n 2 train.py".split()]
+        >>> subprocess.check_output(launch, text=True).split()[-1]
+        '2'
     """
     checks.integer("timeout", timeout, 1)
     if coordinator is None and LAUNCH_VARIABLE in os.environ:
@@ -85,7 +96,14 @@ def initialize(
 
 
 def require_same(settings: Mapping[str, Any]) -> None:
-    """Raise ValueError in every process, naming the difference, unless all pass equal JSON."""
+    """Raise ValueError in every process, naming the difference, unless all pass equal JSON.
+
+    Args:
+        settings: Values that JSON can hold.
+
+    Example:
+        >>> lead_jax.distributed.require_same({"learning rate": 0.1, "data": "v2"})
+    """
     text = np.frombuffer(json.dumps(settings).encode(), np.uint8)
     longest = int(multihost_utils.process_allgather(np.int32(text.size)).max())
     padded = np.pad(text, (0, longest - text.size), constant_values=ord(" "))

@@ -13,12 +13,37 @@ __all__ = ["box", "elastic_net", "l1"]
 
 
 def l1(strength: float, mask: PyTree = True) -> Prox:
-    """For the penalty strength · ‖x‖₁. `mask`, a tree of booleans, can spare some leaves."""
+    """For the penalty strength · ‖x‖₁. `mask`, a tree of booleans, can spare some leaves.
+
+    Args:
+        strength: The penalty's weight.
+        mask: A tree of booleans, like the parameters or a prefix of them. False spares a leaf.
+
+    Returns:
+        A prox.
+
+    Example:
+        >>> lead_jax.prox.l1(1.0)(jnp.array([-2.0, 0.25]), 0.5).tolist()
+        [-1.5, 0.0]
+    """
     return elastic_net(strength, 0.0, mask)
 
 
 def elastic_net(l1: float, l2: float, mask: PyTree = True) -> Prox:
-    """For the penalty l1 · ‖x‖₁ + l2/2 · ‖x‖², on the leaves where `mask` is true."""
+    """For the penalty l1 · ‖x‖₁ + l2/2 · ‖x‖², on the leaves where `mask` is true.
+
+    Args:
+        l1: The weight of the first term.
+        l2: The weight of the second.
+        mask: A tree of booleans, like the parameters or a prefix of them. False spares a leaf.
+
+    Returns:
+        A prox.
+
+    Example:
+        >>> lead_jax.prox.elastic_net(1.0, 1.0)(jnp.array([3.0]), 1.0).tolist()
+        [1.0]
+    """
     checks.number("The L1 strength", l1, 0)
     checks.number("The L2 strength", l2, 0)
 
@@ -32,7 +57,20 @@ def elastic_net(l1: float, l2: float, mask: PyTree = True) -> Prox:
 
 
 def box(lower: float, upper: float, mask: PyTree = True) -> Prox:
-    """For the constraint lower ≤ x ≤ upper, on the leaves where `mask` is true."""
+    """For the constraint lower ≤ x ≤ upper, on the leaves where `mask` is true.
+
+    Args:
+        lower: It may be -inf.
+        upper: It may be inf.
+        mask: A tree of booleans, like the parameters or a prefix of them. False spares a leaf.
+
+    Returns:
+        A prox.
+
+    Example:
+        >>> lead_jax.prox.box(0, 1)(jnp.array([-2.0, 0.25]), 0.5).tolist()
+        [0.0, 0.25]
+    """
     checks.number("The box's lower end", lower, -np.inf, np.inf, "[)")
     checks.number("The box's upper end", upper, lower, np.inf, "[]")
 

@@ -36,7 +36,13 @@ __all__ = [
 
 @dataclasses.dataclass(frozen=True)
 class Constants:
-    """μ, L, C, λ₊ and β."""
+    """μ, L, C, λ₊ and β.
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> c.smoothness / c.mu
+        4.0
+    """
 
     mu: float
     smoothness: float
@@ -58,7 +64,12 @@ class Constants:
 
 
 class Parameters(NamedTuple):
-    """η, α and γ, as numbers or schedules: `lead_jax.lead(topology=..., **p._asdict())`."""
+    """η, α and γ, as numbers or schedules: `lead_jax.lead(topology=..., **p._asdict())`.
+
+    Example:
+        >>> lead_jax.theory.Parameters(learning_rate=0.1, alpha=0.5, gamma=1.0).alpha
+        0.5
+    """
 
     learning_rate: Any
     alpha: Any
@@ -68,7 +79,23 @@ class Parameters(NamedTuple):
 def constants(
     topology: Topology, compressor: Compressor, mu: float, smoothness: float, size: int
 ) -> Constants:
-    """The constants for a model whose largest array has `size` entries."""
+    """The constants for a model whose largest array has `size` entries.
+
+    Args:
+        topology: The agents' graph.
+        compressor: An unbiased one.
+        mu: μ, each agent's strong convexity.
+        smoothness: L.
+        size: The entries of the largest leaf.
+
+    Returns:
+        μ, L, C, λ₊ and β.
+
+    Example:
+        >>> ring, codec = lead_jax.topology.ring(4), lead_jax.compression.quantize()
+        >>> round(lead_jax.theory.constants(ring, codec, 0.5, 2.0, 1000).largest, 3)
+        1.333
+    """
     if not compressor.unbiased:
         raise ValueError("The theory needs an unbiased compressor: use quantize or random_k.")
     if topology.turns:
@@ -80,18 +107,57 @@ def constants(
 
 
 def learning_rate_limit(c: Constants) -> float:
-    """Theorem 1 takes η up to this."""
+    """Theorem 1 takes η up to this.
+
+    Args:
+        c: The constants.
+
+    Returns:
+        2/(μ + L).
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> lead_jax.theory.learning_rate_limit(c)
+        0.8
+    """
     return 2 / (c.mu + c.smoothness)
 
 
 def gamma_limit(c: Constants, learning_rate: float) -> float:
-    """Theorem 1 takes γ below this."""
+    """Theorem 1 takes γ below this.
+
+    Args:
+        c: The constants.
+        learning_rate: η.
+
+    Returns:
+        The bound.
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> round(lead_jax.theory.gamma_limit(c, 0.5), 3)
+        1.183
+    """
     s, c_beta = _progress(c, learning_rate), c.compression * c.largest
     return min(2 / (3 * c_beta + c.largest), _ratio(2 * s, (2 - s) * c_beta))
 
 
 def alpha_range(c: Constants, learning_rate: float, gamma: float) -> tuple[float, float]:
-    """Theorem 1 takes α between these. At the upper end the rate can reach 1."""
+    """Theorem 1 takes α between these. At the upper end the rate can reach 1.
+
+    Args:
+        c: The constants.
+        learning_rate: η.
+        gamma: γ.
+
+    Returns:
+        The least and the greatest α.
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> [round(end, 3) for end in lead_jax.theory.alpha_range(c, 0.5, 0.5)]
+        [0.03, 0.189]
+    """
     beta_gamma = c.largest * gamma
     low = c.compression * beta_gamma / (2 * (1 + c.compression))
     mixing = (2 - beta_gamma) / (4 - beta_gamma) if beta_gamma < 2 else 0.0
@@ -99,7 +165,20 @@ def alpha_range(c: Constants, learning_rate: float, gamma: float) -> tuple[float
 
 
 def is_safe(c: Constants, p: Parameters) -> bool:
-    """Whether Theorem 1 covers these parameters."""
+    """Whether Theorem 1 covers these parameters.
+
+    Args:
+        c: The constants.
+        p: η, α and γ.
+
+    Returns:
+        False says only that there is no guarantee.
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> lead_jax.theory.is_safe(c, lead_jax.theory.Parameters(0.1, 0.5, 1.0))
+        False
+    """
     if not 0 < p.learning_rate <= learning_rate_limit(c):
         return False
     low, high = alpha_range(c, p.learning_rate, p.gamma)
@@ -107,7 +186,21 @@ def is_safe(c: Constants, p: Parameters) -> bool:
 
 
 def rate(c: Constants, p: Parameters) -> float:
-    """Theorem 1's ρ: E𝓛⁺/n ≤ ρ E𝓛/n + η²σ²."""
+    """Theorem 1's ρ: E𝓛⁺/n ≤ ρ E𝓛/n + η²σ².
+
+    Args:
+        c: The constants.
+        p: η, α and γ.
+
+    Returns:
+        ρ.
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> p = lead_jax.theory.safe_parameters(c)
+        >>> round(lead_jax.theory.rate(c, p), 3)
+        0.941
+    """
     if not is_safe(c, p):
         raise ValueError(f"Theorem 1 gives no rate for {p}. See is_safe and safe_parameters.")
     primal = (1 - _progress(c, p.learning_rate)) / (1 - _a1(c, p.gamma) * p.alpha)
@@ -125,6 +218,24 @@ def lyapunov(
     """𝓛 = (1 - a₁α)‖X - X*‖² + (2η²/γ)‖D - D*‖²_{M†} + a₁‖H - X*‖², where D* = -∇F(X*).
 
     The errors are X - X*, D - D* and H - X*, each of shape (..., agents, coordinates).
+
+    Args:
+        c: The constants.
+        p: η, α and γ.
+        topology: The agents' graph.
+        x_error: X - X*.
+        d_error: D - D*.
+        h_error: H - X*.
+
+    Returns:
+        𝓛, for each of the leading axes.
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> p = lead_jax.theory.safe_parameters(c)
+        >>> ring, error = lead_jax.topology.ring(4), np.eye(4)
+        >>> float(lead_jax.theory.lyapunov(c, p, ring, error, error, error).round(2))
+        14.31
     """
     inverse = np.linalg.pinv(np.eye(topology.agents) - topology.matrix(), 1e-12, hermitian=True)
     x, d, h = (np.asarray(error, np.float64) for error in (x_error, d_error, h_error))
@@ -133,7 +244,19 @@ def lyapunov(
 
 
 def safe_parameters(c: Constants) -> Parameters:
-    """Corollary 1's η and γ, with the α in Theorem 1's range that gives the best rate."""
+    """Corollary 1's η and γ, with the α in Theorem 1's range that gives the best rate.
+
+    Args:
+        c: The constants.
+
+    Returns:
+        Numbers for `lead`.
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> lead_jax.theory.is_safe(c, lead_jax.theory.safe_parameters(c))
+        True
+    """
     eta, c_beta = 1 / c.smoothness, c.compression * c.largest
     gamma = min(_ratio(c.mu, c_beta * c.smoothness), 1 / (c.largest + 3 * c_beta))
     low, high = alpha_range(c, eta, gamma)
@@ -144,14 +267,46 @@ def safe_parameters(c: Constants) -> Parameters:
 
 
 def noise_floor(c: Constants, p: Parameters, variance: float) -> float:
-    """η²σ²/(1 - ρ): where Theorem 1 leaves E𝓛/n, for a mean gradient variance σ²."""
+    """η²σ²/(1 - ρ): where Theorem 1 leaves E𝓛/n, for a mean gradient variance σ².
+
+    Args:
+        c: The constants.
+        p: η, α and γ.
+        variance: σ², the mean variance of the agents' gradients.
+
+    Returns:
+        The limit of the bound.
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> p = lead_jax.theory.safe_parameters(c)
+        >>> round(lead_jax.theory.noise_floor(c, p, variance=1.0), 2)
+        4.23
+    """
     return _ratio(p.learning_rate**2 * variance, 1 - rate(c, p)) if variance else 0.0
 
 
 def consensus_bound(
     c: Constants, p: Parameters, first: float, steps: ArrayLike, variance: float = 0.0
 ) -> np.ndarray:
-    """Corollary 2's bound on the mean of E‖x_i - x̄‖² after `steps`. `first` is 𝓛⁰/n."""
+    """Corollary 2's bound on the mean of E‖x_i - x̄‖² after `steps`. `first` is 𝓛⁰/n.
+
+    Args:
+        c: The constants.
+        p: η, α and γ.
+        first: 𝓛⁰/n.
+        steps: One number of steps, or several.
+        variance: σ², the mean variance of the agents' gradients.
+
+    Returns:
+        The bound after each number of steps.
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> p = lead_jax.theory.safe_parameters(c)
+        >>> lead_jax.theory.consensus_bound(c, p, 1.0, [0, 50]).round(3).tolist()
+        [2.0, 0.095]
+    """
     return 2 * first * rate(c, p) ** np.asarray(steps) + 2 * noise_floor(c, p, variance)
 
 
@@ -161,6 +316,15 @@ def diminishing_schedules(c: Constants, theta4: float | None = None) -> Paramete
     Args:
         c: The constants.
         theta4: The ratio γ/η, below μ/(Cβ). By default half of that, or L/β if that is less.
+
+    Returns:
+        Schedules for `lead`.
+
+    Example:
+        >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
+        >>> p = lead_jax.theory.diminishing_schedules(c)
+        >>> [round(p.learning_rate(step), 3) for step in (0, 1000)]
+        [0.8, 0.021]
     """
     big_c, beta = c.compression, c.largest
     limit = _ratio(c.mu, big_c * beta)

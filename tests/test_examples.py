@@ -57,3 +57,20 @@ def test_notebooks_run_and_draw(path):
     notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.slow
+def test_distilgpt2_gives_the_logits_of_its_reference_implementation(monkeypatch):
+    """The values are those of transformers 5.27's GPT2LMHeadModel."""
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    import gpt2
+
+    try:
+        model, params, tokenizer = gpt2.load("distilbert/distilgpt2")
+    except OSError as error:
+        pytest.skip(f"The model hub cannot be reached: {error}")
+    text = "Agents keep their own data, and talk only to their neighbours."
+    tokens = np.array([tokenizer.encode(text).ids])
+    scores = gpt2.apply_with_lora(model, params, gpt2.lora_factors(params, 2), tokens)[0]
+    np.testing.assert_allclose(scores[-1, :4], [-81.5071, -78.9076, -81.5195, -82.5869], atol=2e-3)
+    assert scores.argmax(axis=1)[-5:].tolist() == [546, 262, 898, 13, 198]

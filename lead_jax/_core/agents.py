@@ -13,7 +13,19 @@ from lead_jax.base import PyTree
 
 
 def replicate(tree: PyTree, agents: int) -> PyTree:
-    """Give each agent a copy, on a new first axis."""
+    """Give each agent a copy, on a new first axis.
+
+    Args:
+        tree: Any pytree of arrays.
+        agents: The number of agents.
+
+    Returns:
+        The same tree, with the agent axis first.
+
+    Example:
+        >>> lead_jax.replicate({"w": jnp.zeros(3)}, 8)["w"].shape
+        (8, 3)
+    """
     checks.integer("agents", agents, 1)
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (agents, *jnp.shape(leaf))), tree)
 
@@ -21,7 +33,18 @@ def replicate(tree: PyTree, agents: int) -> PyTree:
 def mean_model(tree: PyTree) -> PyTree:
     """Average over the agent axis. It also merges BatchNorm's running statistics, whose variances
     it averages: each agent trained with its own variance, not that of the pooled data. Leaves
-    that are not floats, such as counters and keys, are taken from agent 0."""
+    that are not floats, such as counters and keys, are taken from agent 0.
+
+    Args:
+        tree: Arrays with the agent axis first.
+
+    Returns:
+        One model.
+
+    Example:
+        >>> lead_jax.mean_model({"w": jnp.array([1.0, 3.0])})["w"].item()
+        2.0
+    """
 
     def mean(leaf: jax.Array) -> jax.Array:
         return leaf.mean(axis=0) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf[0]
@@ -30,5 +53,18 @@ def mean_model(tree: PyTree) -> PyTree:
 
 
 def value_and_grad(loss_fn: Callable[..., PyTree], has_aux: bool = False) -> Callable[..., PyTree]:
-    """`jax.value_and_grad` for each agent. All arguments and results have the agent axis first."""
+    """`jax.value_and_grad` for each agent. All arguments and results have the agent axis first.
+
+    Args:
+        loss_fn: One agent's loss, of its parameters and any further arguments.
+        has_aux: As for `jax.value_and_grad`.
+
+    Returns:
+        A function that gives the agents' losses and gradients.
+
+    Example:
+        >>> losses, grads = lead_jax.value_and_grad(jnp.square)(jnp.arange(3.0))
+        >>> grads.tolist()
+        [0.0, 2.0, 4.0]
+    """
     return functools.partial(map_agents, jax.value_and_grad(loss_fn, has_aux=has_aux))

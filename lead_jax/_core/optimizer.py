@@ -73,6 +73,18 @@ def decentralized(
         seed: Fixes the dither, and the schedule of failures if there is one.
         axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
         **hyper: Numbers or schedules, which the rule receives by name.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
+
+    Example:
+        >>> class Alone(lead_jax.Rule):
+        ...     def step(self, x, g, state, hyper, mixer):
+        ...         return x - hyper["rate"] * g, state
+        >>> tx = lead_jax.decentralized(Alone(), lead_jax.topology.ring(4), rate=0.5)
+        >>> x = jnp.ones(4)
+        >>> tx.update(x, tx.init(x), x)[0].tolist()
+        [-0.5, -0.5, -0.5, -0.5]
     """
     if not isinstance(topology, Topology):
         raise TypeError(
@@ -166,7 +178,19 @@ def survey(optimizer: optax.GradientTransformation, params: PyTree) -> list[Foun
 
 
 def bytes_sent(opt_state: PyTree) -> int:
-    """The bytes that all agents have sent so far, over all links. Call it outside jit."""
+    """The bytes that all agents have sent so far, over all links. Call it outside jit.
+
+    Args:
+        opt_state: The optimizer's state, perhaps inside those of optax's wrappers.
+
+    Returns:
+        The count, with any opening exchange.
+
+    Example:
+        >>> tx, x = lead_jax.dgd(0.1, lead_jax.topology.ring(4)), jnp.ones((4, 100))
+        >>> lead_jax.bytes_sent(tx.update(x, tx.init(x), x)[1])
+        3200
+    """
     hazards.warn_if_adaptive_comes_first(opt_state)
     return int(join_digits(jax.jit(sent_digits)(opt_state)))
 

@@ -21,7 +21,19 @@ def chain(*transformations: optax.GradientTransformation) -> Optimizer:
     `clip_by_global_norm` would see all the stacked agents as one model. Extra arguments of
     `update` reach them too, and each agent gets its own row of those that have the agent axis.
 
-        lead_jax.chain(optax.clip_by_global_norm(1.0), optax.ema(0.9), lead_jax.lead(0.1, ring))
+    Args:
+        *transformations: optax transformations, and then a method.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.chain(optax.ema(0.5), lead_jax.lead(0.5, lead_jax.topology.ring(4)))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 200)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.5
     """
     *earlier, last = transformations or (None,)
     optimizer = _ours(last, "The last argument of lead_jax.chain")
@@ -37,7 +49,23 @@ def chain(*transformations: optax.GradientTransformation) -> Optimizer:
 
 
 def local_steps(optimizer: Optimizer, every: int) -> Optimizer:
-    """Communicate only in every `every`-th step. The steps between run no collective."""
+    """Communicate only in every `every`-th step. The steps between run no collective.
+
+    Args:
+        optimizer: The method.
+        every: The steps from one round of communication to the next.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.local_steps(lead_jax.lead(0.1, lead_jax.topology.ring(4)), 5)
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 200)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.5
+    """
     optimizer = _gossiping(optimizer, "local_steps")
     return _changed(optimizer, local_steps=checks.integer("every", every, 1))
 
@@ -52,6 +80,17 @@ def unreliable(optimizer: Ours, absent: float = 0.0, link_failure: float = 0.0) 
         optimizer: The method.
         absent: The chance that an agent is absent in a step.
         link_failure: The chance that a link fails, in both directions, in a step.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.unreliable(lead_jax.lead(0.5, lead_jax.topology.ring(4)), absent=0.1)
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 200)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.5
     """
     if isinstance(optimizer, WithInner):
         outer = unreliable(build(optimizer._settings), absent, link_failure)
@@ -69,6 +108,22 @@ def proximal(optimizer: Optimizer, prox: Prox) -> Optimizer:
     """End each step with `prox(params, learning_rate)` on each agent. See `lead_jax.prox`.
 
     Around `lead` this is Prox-LEAD (Li, Liu, Tang, Yan and Yuan, 2021, arXiv 2108.04448).
+
+    Args:
+        optimizer: The method.
+        prox: A function from one agent's parameters and a step size to parameters.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
+        >>> tx = lead_jax.proximal(tx, lead_jax.prox.l1(0.5))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 200)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.0
     """
     optimizer = _ours(optimizer, "The first argument of lead_jax.proximal")
     if optimizer._settings.method.prox is not None:

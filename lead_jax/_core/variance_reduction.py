@@ -31,6 +31,20 @@ def svrg(probability: float, seed: int = 0) -> optax.GradientTransformationExtra
     take a full gradient. `update` needs two keywords, both functions from the parameters to the
     agents' gradients: `batch_grad_fn` for this step's batch, and `full_grad_fn`.
     `init_state(..., svrg=True)` does all of this for `lead_step`.
+
+    Args:
+        probability: The chance of a full gradient in a step.
+        seed: Fixes those steps.
+
+    Returns:
+        An optax transformation for `lead_jax.chain`.
+
+    Example:
+        >>> tx = lead_jax.chain(lead_jax.svrg(0.1), lead_jax.nids(0.5, lead_jax.topology.ring(4)))
+        >>> x, grads = jnp.ones(4), lambda x: x
+        >>> updates, _ = tx.update(x, tx.init(x), x, batch_grad_fn=grads, full_grad_fn=grads)
+        >>> updates.tolist()
+        [-0.5, -0.5, -0.5, -0.5]
     """
     checks.number("probability", probability, 0, 1, "(]")
 

@@ -27,6 +27,21 @@ def accumulate(
 
     `optax.MultiSteps` gives the same updates, but it runs the inner update in every call, so on
     several devices it sends messages that `bytes_sent` does not count.
+
+    Args:
+        optimizer: The method.
+        every: The gradients in one update.
+
+    Returns:
+        An optax transformation.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.accumulate(lead_jax.lead(0.5, lead_jax.topology.ring(4)), 4)
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 200)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.5
     """
     every, inner = checks.integer("every", every, 1), optax.with_extra_args_support(optimizer)
 
@@ -71,6 +86,15 @@ def apply_if_finite(
         optimizer: The method.
         max_consecutive_errors: After this many skipped steps in a row, the next is taken.
         axis_name: The mapped axis. By default the optimizer's own, unless that is wrapped.
+
+    Returns:
+        An optax transformation.
+
+    Example:
+        >>> tx = lead_jax.apply_if_finite(lead_jax.lead(0.5, lead_jax.topology.ring(4)), 3)
+        >>> x = jnp.ones(4)
+        >>> tx.update(x.at[0].set(jnp.nan), tx.init(x), x)[0].tolist()
+        [0.0, 0.0, 0.0, 0.0]
     """
     guarded = optax.apply_if_finite(optimizer, max_consecutive_errors)
     if axis_name is None and isinstance(optimizer, Optimizer | WithInner):

@@ -75,7 +75,22 @@ def save_model(path: Path, params: Any, description: dict[str, Any]) -> None:
 
 
 def load_model(path: str | os.PathLike[str]) -> SavedModel:
-    """Read a model that `lead-jax run --out` saved."""
+    """Read a model that `lead-jax run --out` saved.
+
+    Args:
+        path: A `model-NAME.npz`.
+
+    Returns:
+        A model with `params`, `description`, `predict` and `probabilities`.
+
+    Example:
+        >>> import subprocess, sys
+        >>> np.savez("line.npz", x=np.arange(16.0)[:, None], y=np.arange(16.0) / 2)
+        >>> run = "-m lead_jax run --data line.npz --algorithm lead --out fit".split()
+        >>> _ = subprocess.run([sys.executable, *run], capture_output=True)
+        >>> lead_jax.load_model("fit/model-lead.npz").predict([[40.0]]).round(2).tolist()
+        [20.0]
+    """
     arrays = npz_arrays(Path(path))
     files.check_version(path, arrays.pop("format_version", np.array(None)).item(), _VERSION)
     description, tree = json.loads(arrays.pop("description").item()), dict[str, Any]()

@@ -1,5 +1,6 @@
 """A site for a user's own loop."""
 
+import logging
 import os
 import time
 from types import TracebackType
@@ -14,6 +15,7 @@ from lead_jax._utils import checks
 from lead_jax.base import PyTree
 
 _SECONDS_BETWEEN_CHECKPOINTS = 300
+_log = logging.getLogger("lead_jax.site")
 
 
 class Site:
@@ -37,6 +39,17 @@ class Site:
         ahead: The steps that overlap with a message. After them, a step waits for the answer.
         patience: The seconds that a step waits at most, once for each message.
         listen: HOST:PORT to listen on, if not the kit's address.
+
+    Example:
+        >>> import subprocess, sys
+        >>> create = "-m lead_jax network create kits a= b=127.0.0.1:1".split()
+        >>> _ = subprocess.run([sys.executable, *create], capture_output=True)
+        >>> tx = lead_jax.local_lead(optax.sgd(0.1), lead_jax.topology.ring(2))
+        >>> with lead_jax.Site("kits/a", tx, jnp.zeros(3), wait=0) as site:  # b never comes.
+        ...     for target in [1.0, 2.0, 3.0]:
+        ...         site.update(site.params - target)
+        >>> site.step, site.sites
+        (3, ['a'])
     """
 
     def __init__(
@@ -117,7 +130,13 @@ class Site:
         self._node.steps = self.step
         self._exchange()
         if time.monotonic() - self._saved[1] > _SECONDS_BETWEEN_CHECKPOINTS:
-            self.save()
+            try:
+                self.save()
+            except OSError as error:  # The others would lose this site's data, and for nothing.
+                self._saved = self._saved[0], time.monotonic()
+                _log.warning(
+                    "Cannot save a checkpoint (%s). Free some space before the end.", error
+                )
 
     def save(self) -> None:
         """Add a checkpoint. It holds no link's state, since links start afresh in each run."""

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from lead_jax._backends.gradients import convolves_on_cpu, pick
 from lead_jax._training import metrics
 from lead_jax._training.state import Data, Setup, State, init_block
 from lead_jax._training.step import Carry, block_step, take_steps
-from lead_jax._utils import hashing, memory
+from lead_jax._utils import checks, hashing, memory
 from lead_jax.base import PyTree
 from lead_jax.compression import payload_bytes
 
@@ -117,6 +117,31 @@ class Cells:
 
     def _setup_for(self, numbers: PyTree, seed: jax.Array) -> Setup:
         return dataclasses.replace(self._setup, optimizer=self._make(**numbers, seed=seed))
+
+
+def run_all(
+    setup: Setup,
+    make_optimizer: Callable[..., PyTree],
+    cells: Sequence[Mapping[str, float]],
+    start: Start,
+    seeds: Iterable[int],
+    marks: np.ndarray,
+    at_once: int | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The curves and their health, with axes for the cells, the seeds and the marks."""
+    if at_once is None:
+        at_once = most_at_once(setup, start.params, start.model_state, start.data)
+    size, batches = even_size(len(cells), checks.integer("cells_at_once", at_once, 1)), []
+    runner = Cells(setup, make_optimizer, size)
+    for batch in (cells[first : first + size] for first in range(0, len(cells), size)):
+        by_seed = []
+        for seed in seeds:
+            by_seed.append(runner.run(batch, start._replace(seed=seed), marks)[:2])
+            if progress:
+                progress(len(batch))
+        batches.append(jax.tree.map(lambda *runs: np.stack(runs, axis=1), *by_seed))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
 
 
 def most_at_once(setup: Setup, params: PyTree, model_state: PyTree, data: Data) -> int:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 import jax
 import numpy as np
 
-from lead_jax._training.cells import Cells, Start, even_size, marks_of, most_at_once
+from lead_jax._training.cells import Start, marks_of, run_all
 from lead_jax._training.state import place, prepare
 from lead_jax._utils import checks, memory
 from lead_jax.base import PyTree
@@ -27,6 +27,14 @@ class Sweep:
         steps: The steps at which the cells were evaluated.
         curves: The curves that `History` describes.
         diverged: Whether each cell diverged.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> loss = lambda x, t: jnp.mean((x - t) ** 2) / 2
+        >>> make = lambda rate, seed: lead_jax.lead(rate, lead_jax.topology.ring(4), seed=seed)
+        >>> result = lead_jax.sweep(loss, 0.0, targets, make, {"rate": [0.01, 0.3, 5.0]}, 20)
+        >>> result["loss"].shape, result.diverged.ravel().tolist()
+        ((3, 1, 2), [False, False, True])
     """
 
     axes: dict[str, np.ndarray]
@@ -91,8 +99,7 @@ def sweep(
     A cell gives what `run` would with `jax.random.key(seed)`. One that diverges spoils no other.
 
     Args:
-        loss_fn: As for `init_state`, and so are `params`, `data`, `batch_size`, `model_state`
-            and `svrg`.
+        loss_fn: As for `init_state`.
         make_optimizer: Called with `seed` and the grid's names as keywords, all traced. For
             example, `functools.partial(lead_jax.lead, topology=ring)`.
         grid: Values for each name, such as `{"alpha": [0.1, 0.5], "learning_rate": [0.1]}`.
@@ -102,6 +109,22 @@ def sweep(
         optimum: One model, from which to measure `distance`.
         cells_at_once: The cells in a batch. By default, as many as suit the memory.
         progress: Called after each batch, with its number of cells.
+        params: As for `init_state`.
+        data: As for `init_state`.
+        batch_size: As for `init_state`.
+        model_state: As for `init_state`.
+        svrg: As for `init_state`.
+
+    Returns:
+        Every cell's curves.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> loss = lambda x, t: jnp.mean((x - t) ** 2) / 2
+        >>> make = lambda rate, seed: lead_jax.lead(rate, lead_jax.topology.ring(4), seed=seed)
+        >>> result = lead_jax.sweep(loss, 0.0, targets, make, {"rate": [0.01, 0.3, 5.0]}, 20)
+        >>> result.best()
+        {'rate': 0.3}
     """
     axes = _axes(grid, seeds, make_optimizer)
     steps = checks.integer("steps", steps, 1, 2**31 - 1)
@@ -119,24 +142,12 @@ def sweep(
 
     sample = _check_values(make_optimizer, axes)
     setup, shares = prepare(loss_fn, params, data, sample, batch_size, svrg, None)
-    placed = place(setup, shares)
-    if cells_at_once is None:
-        cells_at_once = most_at_once(setup, params, model_state, placed)
-    points = [dict(zip(grid, p, strict=True)) for p in itertools.product(*map(axes.get, grid))]  # type: ignore[arg-type]
-    size = even_size(len(points), checks.integer("cells_at_once", cells_at_once, 1))
-    runner, batches = Cells(setup, make_optimizer, size), []
-    for first in range(0, len(points), size):
-        by_seed, batch = [], points[first : first + size]
-        for seed in axes["seed"]:
-            by_seed.append(
-                runner.run(batch, Start(seed, params, placed, optimum, model_state), marks)[:2]
-            )
-            if progress:
-                progress(len(batch))
-        batches.append(jax.tree.map(lambda *runs: np.stack(runs, axis=1), *by_seed))
-    curves, healthy = jax.tree.map(
-        lambda *parts: np.concatenate(parts).reshape(*shape, -1), *batches
+    start = Start(0, params, place(setup, shares), optimum, model_state)
+    points = [dict(zip(grid, p, strict=True)) for p in itertools.product(*(axes[n] for n in grid))]
+    found = run_all(
+        setup, make_optimizer, points, start, axes["seed"], marks, cells_at_once, progress
     )
+    curves, healthy = jax.tree.map(lambda array: array.reshape(*shape, -1), found)
     return Sweep(axes, marks, curves, ~healthy.all(axis=-1))
 
 

@@ -34,6 +34,14 @@ class History:
         status: "ok", "diverged", or "stopped" if the callback or the batches ended the run.
         message: For a run that diverged, what happened and what to try.
         evaluation_bytes: The traffic between devices for evaluation, which `bytes_sent` omits.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> _, history = lead_jax.run(state, jax.random.key(0), 50, every=25)
+        >>> history.status, history["step"].tolist()
+        ('ok', [0, 25, 50])
     """
 
     curves: dict[str, np.ndarray]
@@ -74,6 +82,17 @@ def run(
         batches: For data that does not fit in memory: a batch for each step, shaped (agents,
             examples, ...). With several processes, each gives its own agents' rows. The state's
             data then serves only for evaluation.
+
+    Returns:
+        The last state, and the run's curves and status.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, history = lead_jax.run(state, jax.random.key(0), 100)
+        >>> round(float(history["loss"][-1]), 3)
+        0.625
     """
     every = checks.integer("every", max(1, steps // 100) if every is None else every, 1)
     if pause_every is not None:

@@ -75,6 +75,13 @@ class State:
         step: The steps taken.
         failed_at: The first step, from 1, in which an agent's loss or gradient was not finite,
             or 0 if there was none.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state.params.shape, state.bytes_sent
+        ((4,), 32)
     """
 
     params: PyTree
@@ -127,6 +134,16 @@ def init_state(
             `jax.pmap(lead_step, "agents", in_axes=(0, None))`.
         reproducible: Take the agents' gradients in turn, not under `vmap`, whose rounding depends
             on how many share a device.
+
+    Returns:
+        The state of all agents, at step 0.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state.params.tolist()
+        [0.0, 0.0, 0.0, 0.0]
     """
     if pmap:
         mesh = _pmap_mesh(data, mesh)

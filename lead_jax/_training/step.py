@@ -27,6 +27,13 @@ class Info(NamedTuple):
         loss: The loss on the agent's batch, before the step.
         compression_error: The squared norm of what compression changed in its messages. It is
             NaN if the optimizer is inside one of optax's wrappers, which hide it.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> lead_jax.lead_step(state, jax.random.key(0))[1].loss.tolist()
+        [0.0, 0.5, 2.0, 4.5]
     """
 
     loss: jax.Array
@@ -43,6 +50,17 @@ def lead_step(state: State, key: jax.Array) -> tuple[State, Info]:
         state: From `init_state`, or an earlier step.
         key: With the step's number, it fixes the batches and dropout, so one key can serve a
             whole run. The dither comes from the optimizer's seed.
+
+    Returns:
+        The next state, and what the step measured.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, info = lead_jax.lead_step(state, jax.random.key(0))
+        >>> state.step.tolist()
+        [1, 1, 1, 1]
     """
     # jit copies whatever it returns, so the data goes in and does not come out.
     new, info = _jitted_step(without_data(state), state._data, hashing.words_of(key))

@@ -30,7 +30,24 @@ def centralized(
     """Plain SGD on the mean of all agents' gradients. Start all agents at the same parameters.
 
     Only the topology's size matters. The bytes are an all-reduce's: each agent sends
-    2(n - 1)/n models a step. The arguments are those of `lead`.
+    2(n - 1)/n models a step.
+
+    Args:
+        learning_rate: η, a number or a schedule.
+        topology: The agents' graph.
+        seed: Fixes the dither, and the schedule of failures if there is one.
+        axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.centralized(0.1, lead_jax.topology.ring(4))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 200)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.5
     """
     return decentralized(
         Centralized(),

@@ -42,7 +42,26 @@ def choco_sgd(
 
         U = X - ηG,    X̂⁺ = X̂ + Q(U - X̂),    X⁺ = U - γMX̂⁺
 
-    X̂ starts at X, like LEAD's H. The arguments are those of `lead`.
+    X̂ starts at X, like LEAD's H.
+
+    Args:
+        learning_rate: η, a number or a schedule.
+        topology: The agents' graph.
+        compressor: As for `lead`.
+        gamma: γ > 0, the strength of mixing.
+        seed: Fixes the dither, and the schedule of failures if there is one.
+        axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.choco_sgd(0.1, lead_jax.topology.ring(4))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 200)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.5
     """
     checks.number_or_schedule("gamma", gamma, 0, ends="()")
     return decentralized(

@@ -44,7 +44,24 @@ def extra(
 
         X¹ = WX⁰ - ηG⁰,    X⁺ = (I + W)/2 · (2X - X⁻) - η(G - G⁻)
 
-    It is computed in its summed form, with one message a step. The arguments are those of `lead`.
+    It is computed in its summed form, with one message a step.
+
+    Args:
+        learning_rate: η, a number or a schedule.
+        topology: The agents' graph.
+        seed: Fixes the dither, and the schedule of failures if there is one.
+        axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.extra(0.1, lead_jax.topology.ring(4))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 200)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.5
     """
     return decentralized(
         Extra(),

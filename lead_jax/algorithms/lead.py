@@ -124,6 +124,9 @@ def lead(
             fixed point stays the same, but it diverges beside the other defaults. Start from
             β = 0.5, α = 0.2, γ = 2 and a dual rate of 0.1.
         axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
     """
     check_lead_settings(compressor, alpha, gamma, dual_rate)
     rounds = checked_rounds(rounds)

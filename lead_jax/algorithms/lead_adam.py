@@ -100,6 +100,17 @@ def lead_adam(
         mask: The leaves that decay: a tree of booleans, or a function that makes one from a
             single agent's shapes. By default all.
         axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
+
+    Returns:
+        An optax transformation for parameters with the agent axis first.
+
+    Example:
+        >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
+        >>> tx = lead_jax.lead_adam(0.1, lead_jax.topology.ring(4))
+        >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
+        >>> state, _ = lead_jax.run(state, jax.random.key(0), 1000)
+        >>> round(float(lead_jax.mean_model(state.params)), 2)
+        1.5
     """
     check_lead_settings(compressor, alpha, gamma, dual_rate)
     b1, b2, eps = _unrounded(b1, 1, 0.999), _unrounded(b2, 1, 0.999), _unrounded(eps, 0, 1e-8)

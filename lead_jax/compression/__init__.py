@@ -25,5 +25,16 @@ __all__ = [
 
 
 def payload_bytes(payload: PyTree) -> int:
-    """The size of a message."""
+    """The size of a message.
+
+    Args:
+        payload: A pytree of arrays, or of their shapes.
+
+    Returns:
+        Its bytes.
+
+    Example:
+        >>> lead_jax.compression.payload_bytes({"a": jnp.zeros(3), "b": jnp.zeros(5, "int8")})
+        17
+    """
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(payload))

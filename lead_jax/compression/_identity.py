@@ -10,7 +10,16 @@ from lead_jax.base import Compressor, Shape
 
 
 def identity() -> Compressor:
-    """No compression: the message is the array."""
+    """No compression: the message is the array.
+
+    Returns:
+        A compressor.
+
+    Example:
+        >>> message = lead_jax.compression.identity().encode(jax.random.key(0), jnp.ones(5120))
+        >>> lead_jax.compression.payload_bytes(message)
+        20480
+    """
     return Identity()
 
 

@@ -28,6 +28,16 @@ def low_rank(rank: int, others: Compressor | None = None) -> Compressor:
     Args:
         rank: The vectors in each basis.
         others: For vectors, and for matrices too small to gain. By default `quantize()`.
+
+    Returns:
+        A compressor.
+
+    Example:
+        >>> tx = lead_jax.lead(0.1, lead_jax.topology.ring(4), lead_jax.compression.low_rank(1))
+        >>> x = {"w": jnp.ones((4, 100, 50)), "b": jnp.ones((4, 50))}
+        >>> state = tx.init(x)
+        >>> lead_jax.bytes_sent(tx.update(x, state, x)[1]) - lead_jax.bytes_sent(state)
+        5000
     """
     return LowRank(checks.integer("rank", rank, 1), quantize() if others is None else others)
 

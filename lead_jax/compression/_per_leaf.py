@@ -12,12 +12,18 @@ from lead_jax.base import Compressor, PyTree, TreeDef
 def per_leaf(choice: PyTree | Callable[[PyTree], PyTree]) -> Compressor:
     """A compressor for each leaf, chosen as optax's masks are.
 
-        per_leaf({"embedding": quantize(4), "layers": quantize(2)})
-        per_leaf(lambda m: jax.tree.map(lambda x: top_k(0.1) if x.ndim > 1 else identity(), m))
-
     Args:
         choice: A tree of compressors, like the parameters or a prefix of them. Or a function that
             makes such a tree from one agent's shapes.
+
+    Returns:
+        A compressor.
+
+    Example:
+        >>> from lead_jax.compression import identity, per_leaf, quantize
+        >>> codec = per_leaf({"w": quantize(1), "b": identity()})
+        >>> [type(own).__name__ for own in codec.for_leaves({"w": jnp.ones(9), "b": jnp.ones(1)})]
+        ['Identity', 'Quantizer']
     """
     if callable(choice):
         return PerLeaf((), None, choice)

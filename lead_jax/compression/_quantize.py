@@ -29,6 +29,14 @@ def quantize(
         block_size: The entries that share a scale. An array's last block may be shorter.
         rounding: "nearest" takes u = ½. That halves the squared error and has a bias, so it is
             outside LEAD's theory. It is stable at larger γ.
+
+    Returns:
+        A compressor.
+
+    Example:
+        >>> message = lead_jax.compression.quantize(2).encode(jax.random.key(0), jnp.ones(5120))
+        >>> lead_jax.compression.payload_bytes(message)
+        1538
     """
     checks.number("norm", norm, 1, math.inf, "[]")
     bits = checks.integer("bits", bits, 1, 8)

@@ -16,7 +16,19 @@ _CHUNK = 4096
 
 
 def top_k(fraction: float) -> Compressor:
-    """Send this fraction of each array, rounded up: its largest entries and their indices."""
+    """Send this fraction of each array, rounded up: its largest entries and their indices.
+
+    Args:
+        fraction: The share of the entries, in (0, 1].
+
+    Returns:
+        A biased compressor.
+
+    Example:
+        >>> message = lead_jax.compression.top_k(0.01).encode(jax.random.key(0), jnp.ones(5120))
+        >>> lead_jax.compression.payload_bytes(message)
+        308
+    """
     checks.number("fraction", fraction, 0, 1, "(]")
     return _TopK(float(fraction))
 
@@ -24,7 +36,17 @@ def top_k(fraction: float) -> Compressor:
 def random_k(fraction: float, share_seed: bool = True) -> Compressor:
     """Send a random fraction of each array, rounded up, which the receiver scales up.
 
-    With `share_seed` an 8-byte key stands in for the indices.
+    Args:
+        fraction: The share of the entries, in (0, 1].
+        share_seed: Send the key, and not the indices.
+
+    Returns:
+        An unbiased compressor.
+
+    Example:
+        >>> message = lead_jax.compression.random_k(0.01).encode(jax.random.key(0), jnp.ones(5120))
+        >>> lead_jax.compression.payload_bytes(message)
+        216
     """
     checks.number("fraction", fraction, 0, 1, "(]")
     return _RandomK(float(fraction), share_seed)

@@ -19,6 +19,11 @@ class Shares:
         counts: Each agent's number of examples.
         load: Gives an agent's examples, as a pytree of arrays with the examples on axis 0.
             A process calls it only for the agents that it hosts.
+
+    Example:
+        >>> shares = lead_jax.data.Shares([2, 3], lambda agent: np.ones(2 + agent))
+        >>> shares.load(1).shape
+        (3,)
     """
 
     counts: Sequence[int]
@@ -30,7 +35,18 @@ class Shares:
 
 
 def shares(per_agent: Sequence[Any]) -> Shares:
-    """From a list with each agent's own examples."""
+    """From a list with each agent's own examples.
+
+    Args:
+        per_agent: For each agent, a pytree of arrays with the examples on axis 0.
+
+    Returns:
+        Data for `init_state`.
+
+    Example:
+        >>> lead_jax.data.shares([np.ones((5, 2)), np.ones((9, 2))]).counts
+        [5, 9]
+    """
     return Shares([leading_size(share, "examples") for share in per_agent], per_agent.__getitem__)
 
 
@@ -45,6 +61,14 @@ def split(examples: Any, labels: ArrayLike, agents: int, how: str, seed: int = 0
             "dirichlet:A" divides each label in proportions drawn from Dirichlet(A), so a
             smaller A gives more skew.
         seed: Fixes the random choices.
+
+    Returns:
+        Data for `init_state`.
+
+    Example:
+        >>> labels = np.array([1, 0, 1, 0])
+        >>> lead_jax.data.split(np.arange(4), labels, 2, "sorted").load(0).tolist()
+        [1, 3]
     """
     labels, total = np.asarray(labels), leading_size(examples, "examples")
     if labels.shape != (total,):

@@ -11,7 +11,19 @@ _TOLERANCE = 1e-5  # A matrix saved with six decimals passes.
 
 
 def from_edges(edges: ArrayLike, agents: int | None = None) -> Topology:
-    """The graph with these links, given as pairs of agent indices from 0."""
+    """The graph with these links, given as pairs of agent indices from 0.
+
+    Args:
+        edges: Pairs of agents.
+        agents: By default, as many as the edges name.
+
+    Returns:
+        A topology with Metropolis weights.
+
+    Example:
+        >>> lead_jax.topology.from_edges([(0, 1), (1, 2)]).degrees.tolist()
+        [1, 2, 1]
+    """
     return metropolis(*checked_edges(edges, agents), "custom")
 
 
@@ -29,7 +41,19 @@ def checked_edges(edges: ArrayLike, agents: int | None) -> tuple[int, np.ndarray
 
 
 def from_networkx(graph: Any) -> Topology:
-    """An undirected networkx graph. Its nodes become agents in sorted order, if they have one."""
+    """An undirected networkx graph. Its nodes become agents in sorted order, if they have one.
+
+    Args:
+        graph: A connected one. Its weights are not used.
+
+    Returns:
+        A topology with Metropolis weights.
+
+    Example:
+        >>> import networkx
+        >>> lead_jax.topology.from_networkx(networkx.petersen_graph())
+        Topology(custom, 10 agents, 15 links)
+    """
     if graph.is_directed():
         raise ValueError("Links must work both ways. Pass graph.to_undirected().")
     try:
@@ -41,7 +65,18 @@ def from_networkx(graph: Any) -> Topology:
 
 
 def from_matrix(matrix: Any) -> Topology:
-    """A mixing matrix, dense or scipy-sparse: symmetric, doubly stochastic and connected."""
+    """A mixing matrix, dense or scipy-sparse: symmetric, doubly stochastic and connected.
+
+    Args:
+        matrix: W.
+
+    Returns:
+        A topology with these weights.
+
+    Example:
+        >>> lead_jax.topology.from_matrix([[0.75, 0.25], [0.25, 0.75]]).weights.tolist()
+        [0.25]
+    """
     from scipy import sparse
 
     if not sparse.issparse(matrix):

@@ -15,30 +15,86 @@ from lead_jax.topology._graph import (
 
 
 def ring(agents: int) -> Topology:
-    """Each agent is linked to the one before and the one after."""
+    """Each agent is linked to the one before and the one after.
+
+    Args:
+        agents: The number of agents.
+
+    Returns:
+        A topology with Metropolis weights.
+
+    Example:
+        >>> lead_jax.topology.ring(8)
+        Topology(ring, 8 agents, 8 links)
+    """
     return _circulant(agent_count(agents), [1], "ring")
 
 
 def exponential(agents: int) -> Topology:
-    """Each agent is linked to those 1, 2, 4, ... places away, in both directions."""
+    """Each agent is linked to those 1, 2, 4, ... places away, in both directions.
+
+    Args:
+        agents: The number of agents.
+
+    Returns:
+        A topology with Metropolis weights.
+
+    Example:
+        >>> lead_jax.topology.exponential(8)
+        Topology(exponential, 8 agents, 20 links)
+    """
     hops = [2**power for power in range((agent_count(agents) - 1).bit_length())]
     return _circulant(agents, hops, "exponential")
 
 
 def complete(agents: int) -> Topology:
-    """Every pair is linked."""
+    """Every pair is linked.
+
+    Args:
+        agents: The number of agents.
+
+    Returns:
+        A topology with Metropolis weights.
+
+    Example:
+        >>> lead_jax.topology.complete(8)
+        Topology(complete, 8 agents, 28 links)
+    """
     limit_edges(agent_count(agents) * (agents - 1) // 2)
     return metropolis(agents, np.stack(np.triu_indices(agents, 1), axis=1), "complete")
 
 
 def star(agents: int) -> Topology:
-    """Agent 0 is linked to all the others."""
+    """Agent 0 is linked to all the others.
+
+    Args:
+        agents: The number of agents.
+
+    Returns:
+        A topology with Metropolis weights.
+
+    Example:
+        >>> lead_jax.topology.star(8)
+        Topology(star, 8 agents, 7 links)
+    """
     others = np.arange(1, agent_count(agents))
     return metropolis(agents, np.stack([0 * others, others], axis=1), "star")
 
 
 def torus(rows: int, columns: int | None = None) -> Topology:
-    """A grid that wraps round. With one argument, the squarest grid of that many agents."""
+    """A grid that wraps round. With one argument, the squarest grid of that many agents.
+
+    Args:
+        rows: The rows or, alone, the number of agents.
+        columns: The columns.
+
+    Returns:
+        A topology with Metropolis weights.
+
+    Example:
+        >>> lead_jax.topology.torus(3, 4)
+        Topology(torus, 12 agents, 24 links)
+    """
     if columns is None:
         agents = agent_count(rows)
         rows = max(side for side in range(1, math.isqrt(agents) + 1) if agents % side == 0)
@@ -50,7 +106,20 @@ def torus(rows: int, columns: int | None = None) -> Topology:
 
 
 def random_regular(agents: int, degree: int = 4, seed: int = 0) -> Topology:
-    """A random connected graph in which every agent has `degree` neighbours."""
+    """A random connected graph in which every agent has `degree` neighbours.
+
+    Args:
+        agents: The number of agents.
+        degree: Each agent's links.
+        seed: Fixes the graph.
+
+    Returns:
+        A topology with Metropolis weights.
+
+    Example:
+        >>> lead_jax.topology.random_regular(64)
+        Topology(random-regular, 64 agents, 128 links)
+    """
     import networkx
 
     agents = agent_count(agents)

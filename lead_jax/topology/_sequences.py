@@ -16,13 +16,18 @@ _MAX_GRAPHS = 64
 def sequence(graphs: Iterable[Topology | ArrayLike], agents: int | None = None) -> Topology:
     """Graphs used in turn, a round each. Only their union need be connected.
 
-        sequence([[(0, 1), (2, 3)], [(1, 2), (3, 0)]])
-
     A method that keeps a reference keeps one for each graph, and the step is compiled for each.
 
     Args:
         graphs: Up to 64 topologies, or lists of links, which get Metropolis weights.
         agents: By default, as many as the graphs name.
+
+    Returns:
+        A topology whose `graphs` are these.
+
+    Example:
+        >>> len(lead_jax.topology.sequence([[(0, 1), (2, 3)], [(1, 2), (3, 0)]]).graphs)
+        2
     """
     given = [turn for g in graphs for turn in (g.graphs if isinstance(g, Topology) else [g])]
     checks.integer("The number of graphs", len(given), 1, _MAX_GRAPHS)
@@ -47,6 +52,16 @@ def one_peer(agents: int) -> Topology:
 
     With a power of two the rounds are a hypercube's axes, and a cycle averages exactly. Otherwise
     round k pairs i with 2^k - 1 - i, as in Knödel's graph, and an odd agent out rests.
+
+    Args:
+        agents: The number of agents.
+
+    Returns:
+        A sequence of graphs.
+
+    Example:
+        >>> [graph.edges.tolist() for graph in lead_jax.topology.one_peer(4).graphs]
+        [[[0, 1], [2, 3]], [[0, 2], [1, 3]]]
     """
     own, rounds = np.arange(agent_count(agents)), range(max(1, (agents - 1).bit_length()))
     cube = agents > 1 and not agents & (agents - 1)

@@ -3,17 +3,21 @@
 import concurrent.futures
 import contextlib
 import dataclasses
+import errno
 import json
 import logging
 import shutil
 import socket
+import threading
 import time
 
 import grpc
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.sharding import Mesh
 
 import lead_jax
 from lead_jax._app.cli.demo import loopback_addresses
@@ -43,7 +47,11 @@ def log(caplog):
     [
         (lead_jax.chain(optax.ema(0.3), LEAD), 400),
         (lead_jax.local_lead(optax.sgd(0.02), RING, 5, dual_rate=0.3), 1200),
-        (lead_jax.local_lead(optax.sgd(0.02), RING, 5, dual_rate=0.3, streaming=True), 1200),
+        pytest.param(
+            lead_jax.local_lead(optax.sgd(0.02), RING, 5, dual_rate=0.3, streaming=True),
+            1200,
+            marks=pytest.mark.slow,
+        ),
         pytest.param(lead_jax.lead_adam(0.05, RING, dual_rate=1), 2500, marks=pytest.mark.slow),
     ],
 )
@@ -186,3 +194,69 @@ def test_kits_keep_their_secrets_and_a_taken_port_names_the_fix(network):
 def test_a_bad_network_is_refused_before_anything_is_written(sites, message, cli, tmp_path):
     status, _, said = cli("network", "create", tmp_path / "kits", *sites.split())
     assert (status, message in said, list(tmp_path.iterdir())) == (2, True, [])
+
+
+def test_a_site_may_spread_its_model_over_its_devices(network):
+    folder, problem = network("ab"), Quadratic(2)
+    spread = jax.NamedSharding(Mesh(jax.devices()[:4], "model"), jax.P("model"))
+
+    def train(index, start):
+        with lead_jax.Site(folder / "ab"[index], LEAD, start, patience=20) as site:
+            for _ in range(150):
+                site.update({"w": problem.a[index] * (site.params["w"] - problem.b[index])})
+        return site.params["w"]
+
+    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        sharded, plain = threads.map(train, range(2), [jax.device_put(START, spread), START])
+    assert_close([sharded, plain], [problem.optimum] * 2, 1e-4)
+    assert sharded.sharding.is_equivalent_to(spread, 1)
+
+
+def test_the_sides_of_a_partition_part_and_then_meet_again(network, monkeypatch):
+    folder, problem, cut, done = network("abcd"), Quadratic(4), threading.Event(), threading.Event()
+    dial, sites, nowhere = wire.dial, {}, loopback_addresses(1)[0]
+
+    def crosses(*names):
+        return len({name in "ab" for name in names}) > 1
+
+    def dial_unless_cut(kit, stream, member, owner):
+        lost = cut.is_set() and crosses(kit.name, stream.name)
+        dial(kit, stream, dataclasses.replace(member, address=nowhere) if lost else member, owner)
+
+    def train(index, name):
+        with lead_jax.Site(folder / name, LEAD, START) as site:
+            while not done.wait(0.001):
+                sites[name] = site._node, np.asarray(x := site.params["w"])
+                site.update({"w": problem.a[index] * (x - problem.b[index])})
+
+    def at_the_optimum_of(names):
+        rows = ["abcd".index(name) for name in names]
+        optimum = (problem.a * problem.b)[rows].sum(0) / problem.a[rows].sum(0)
+        return all(name in sites and abs(sites[name][1] - optimum).max() < 1e-4 for name in names)
+
+    monkeypatch.setattr(wire, "dial", dial_unless_cut)
+    with concurrent.futures.ThreadPoolExecutor(4) as threads, contextlib.ExitStack() as stack:
+        stack.callback(done.set)
+        running = threads.map(train, range(4), "abcd")
+        until(lambda: at_the_optimum_of("abcd"))
+        cut.set()
+        for name, (node, _) in list(sites.items()):
+            for other, peer in list(node.peers.items()):
+                if crosses(name, other):
+                    peer.stream.cancel()
+        until(lambda: at_the_optimum_of("ab") and at_the_optimum_of("cd"))
+        cut.clear()
+        until(lambda: at_the_optimum_of("abcd"))
+    list(running)
+
+
+def test_a_full_disk_does_not_stop_a_site_until_its_end(network, tmp_path, monkeypatch, log):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(lead_jax.checkpoint, "save", full)
+    monkeypatch.setattr("lead_jax._sites.site._SECONDS_BETWEEN_CHECKPOINTS", 0)
+    site = lead_jax.Site(network("ab") / "a", LEAD, START, checkpoints=tmp_path / "fit", wait=0)
+    with pytest.raises(OSError, match="No space"), site:
+        list(map(site.update, [START] * 3))
+    assert (site.step, "Free some space" in log.text) == (3, True)

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "command",
         nargs=argparse.REMAINDER,
-        help="`run` and its flags, or a Python script that calls lead_jax.distributed.initialize()",
+        help="`run` or `study` and its flags, or a script that calls distributed.initialize()",
     )
 
 
@@ -92,9 +92,15 @@ def _command(words: list[str]) -> list[str]:
     words = words[1:] if words[:1] in (["lead-jax"], ["python"]) else words
     if words and words[0].endswith(".py"):
         return [sys.executable, *words]
-    if words and words[0] != "run" and not words[0].startswith("-"):
-        raise ValueError(f"Cannot launch {words[0]!r}. Give `run` and its flags, or a .py file.")
-    return [sys.executable, "-m", "lead_jax", *["run"] * (words[:1] != ["run"]), *words]
+    if words and words[0] not in ("run", "study") and not words[0].startswith("-"):
+        raise ValueError(f"Cannot launch {words[0]!r}. Give `run`, `study` or a .py file.")
+    return [
+        sys.executable,
+        "-m",
+        "lead_jax",
+        *["run"] * (words[:1] not in (["run"], ["study"])),
+        *words,
+    ]
 
 
 def _supervise(children: list[subprocess.Popen]) -> int:

@@ -6,8 +6,6 @@ import functools
 import jax
 import numpy as np
 
-import lead_jax
-from lead_jax._app.jobs.recipes import Recipe, make_optimizer
 from lead_jax._app.reproduction import tuning
 from lead_jax._app.reproduction.study import Claim, Curves, Result, Study
 from lead_jax._app.reproduction.tuning import Runs, final, listed, paper_settings
@@ -143,21 +141,9 @@ def _network_claims(shuffled: dict[str, Curves], skewed: dict[str, Curves]) -> l
 
 
 def _train(problem: Problem, method: str, setting: tuning.Setting, steps: int, seed: int) -> Curves:
-    optimizer = make_optimizer(method, tuning.RING, Recipe(setting[0], gamma=setting[1], seed=seed))
-    state, every = (
-        problem.start(optimizer, batch_size=64),
-        max(-(-steps // 20), min(steps // 4, 100)),
-    )
-    curves = lead_jax.run(state, jax.random.key(seed), steps, every=every, donate=True)[1].curves
-    # A run that diverged is padded to the others' length.
-    marks = np.append(np.arange(0, steps, every), steps)
-    missing = (0, len(marks) - len(curves["step"]))
-    loss = np.pad(np.where(np.isnan(curves["loss"]), np.inf, curves["loss"]), missing, "edge")
-    return {
-        "step": marks,
-        "loss": loss,
-        "bytes_sent": np.pad(curves["bytes_sent"], missing, "edge"),
-    }
+    trial, every = tuning.Trial("", problem, steps, 64), max(-(-steps // 20), min(steps // 4, 100))
+    curves = tuning.curves_of(trial, method, [setting], [seed], every)
+    return {name: curves[name][0, 0] for name in ("step", "loss", "bytes_sent")}
 
 
 def _as_floats(dataset: Dataset) -> Dataset:

@@ -1,16 +1,18 @@
 """Run the paper's six methods at its settings, and at the best of its grid."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 import lead_jax
 from lead_jax._app.jobs.recipes import LABELS, Recipe, make_optimizer
 from lead_jax._app.reproduction.study import Curves, Study
 from lead_jax._problems.problem import Problem
+from lead_jax._training.cells import Start, marks_of, run_all
+from lead_jax._training.state import place, prepare
 
 PAPER, TUNED = "The paper's settings", "Best of the paper's grid"
 RING = lead_jax.topology.ring(8)
@@ -88,28 +90,22 @@ def _grid(method: str) -> list[Setting]:
 
 
 def _run(study: Study, trial: Trial, method: str, cells: list[Setting], seeds: list[int]) -> Curves:
-    def optimizer(cell: Any, seed: Any) -> Any:
-        rate, gamma = jnp.array(cells)[jnp.asarray(cell).astype(int)]
-        return make_optimizer(method, RING, Recipe(rate, gamma=gamma, seed=seed))
-
-    def compute() -> Curves:
-        problem = trial.problem
-        result = lead_jax.sweep(
-            problem.loss_fn,
-            problem.params,
-            problem.shares,
-            optimizer,
-            {"cell": range(len(cells))},
-            trial.steps,
-            seeds=seeds,
-            every=max(1, trial.steps // (100 if problem.optimum is not None else 10)),
-            optimum=problem.optimum,
-            batch_size=trial.batch_size,
-        )
-        curves = {"step": np.broadcast_to(result.steps, result["loss"].shape), **result.curves}
-        return {k: np.where(np.isnan(v), np.inf, v).astype(v.dtype) for k, v in curves.items()}
-
+    every = max(1, trial.steps // (100 if trial.problem.optimum is not None else 10))
     data = trial.problem.description.get("data_digest")
-    return study.kept(
-        [trial.name, data, trial.steps, trial.batch_size, method, cells, seeds], compute
-    )
+    key = [trial.name, data, trial.steps, trial.batch_size, method, cells, seeds]
+    return study.kept(key, lambda: curves_of(trial, method, cells, seeds, every))
+
+
+def curves_of(
+    trial: Trial, method: str, cells: list[Setting], seeds: list[int], every: int
+) -> Curves:
+    """With axes for the cells, the seeds and the steps."""
+    problem, marks = trial.problem, marks_of(trial.steps, every)
+    make = functools.partial(make_optimizer, method, RING, Recipe())
+    given = problem.params, problem.shares, make(), trial.batch_size, False, None
+    setup, shares = prepare(problem.loss_fn, *given)
+    start = Start(0, problem.params, place(setup, shares), problem.optimum)
+    points = [{"learning_rate": rate, "gamma": gamma} for rate, gamma in cells]
+    curves = run_all(setup, make, points, start, seeds, marks)[0]
+    curves["step"] = np.broadcast_to(marks, curves["loss"].shape)
+    return {k: np.where(np.isnan(v), np.inf, v).astype(v.dtype) for k, v in curves.items()}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import zlib
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -23,8 +24,12 @@ from lead_jax.algorithms.lead import Lead
 from lead_jax.algorithms.lead_adam import LeadAdam
 from lead_jax.algorithms.local_lead import LocalLead
 from lead_jax.algorithms.nids import Nids
-from lead_jax.base import GAIN_BLOCK, LinkCompressor, PyTree
+from lead_jax.base import GAIN_BLOCK, Compressor, LinkCompressor, PyTree
 from lead_jax.compression import payload_bytes
+
+Codecs = tuple[Compressor, ...]
+
+_ENTRIES_AT_ONCE = 2**22  # Coding takes several times its input's memory.
 
 
 class _Arrays(NamedTuple):
@@ -61,13 +66,12 @@ class Learner:
         self._ends: dict[Hashable, _End] = {}
         self.steps = self._messages = 0
         self._response: PyTree = None
-        self._encode = jax.jit(self._encoded)
-        self._mix = jax.jit(self._mixed, donate_argnums=(0, 1, 2))
-        self._start = jax.jit(stepping.start)
-        self._copy = jax.jit(self._copied)
+        self._encode = jax.jit(_encoded, static_argnums=0)
+        self._mix = jax.jit(self._mixed, static_argnums=0, donate_argnums=(1, 2, 3))
+        self._start, self._copy = jax.jit(stepping.start), jax.jit(self._copied)
         self.local = self._start(x)._replace(x=x)
-        own = part_of(0, stepping.parts)
-        self._payload = jax.eval_shape(self._encoded, x[own], x[own], self.local.gains[own], 0)
+        self._batches = _batches([leaf.size for leaf in x])
+        self._payload = jax.eval_shape(lambda x: self._message(x, x, 0), x)
         self.most_bytes = max(payload_bytes(x), payload_bytes(self._payload))
 
     @property
@@ -92,9 +96,7 @@ class Learner:
         else:
             end, self._messages = self._ends[link], (self._messages + 1) % 2**31
             assert end.arrays
-            own = part_of(end.turn, self.stepping.parts)
-            given = self.local.x[own], end.arrays.own[own], self.local.gains[own]
-            end.offered = self._encode(*given, self._messages)
+            end.offered = self._message(self.local.x, end.arrays.own, end.turn)
         return b"".join(np.ravel(leaf).view(np.uint8).data for leaf in jax.tree.leaves(end.offered))
 
     def begin(self, link: Hashable, theirs: Body, adopt: bool) -> None:
@@ -108,19 +110,17 @@ class Learner:
     def mix(self, link: Hashable, theirs: Body, weight: float, gain: float) -> None:
         end, local = self._ends[link], self.local
         assert end.arrays
-        own, payloads = (
-            part_of(end.turn, self.stepping.parts),
-            (end.offered, _parsed(theirs, self._payload)),
-        )
-        given = local.x[own], local.rule[own], _Arrays(*(leaves[own] for leaves in end.arrays))
-        local.x[own], local.rule[own], arrays, sound = self._mix(
-            *given, payloads, self._response, weight, gain
-        )
-        for leaves, new in zip(end.arrays, arrays, strict=True):
-            leaves[own] = new
+        pairs = zip(end.offered, _parsed(theirs, self._payload), strict=True)
+        for (own, codecs), payloads in zip(self._due(end.turn), pairs, strict=True):
+            given = local.x[own], local.rule[own], _Arrays(*(leaves[own] for leaves in end.arrays))
+            local.x[own], local.rule[own], arrays, sound = self._mix(
+                codecs, *given, payloads, self._response, weight, gain
+            )
+            for leaves, new in zip(end.arrays, arrays, strict=True):
+                leaves[own] = new
+            if not sound:
+                raise Refused("its message decodes to a value that is not finite")
         end.offered, end.turn = None, end.turn + 1
-        if not sound:
-            raise Refused("its message decodes to a value that is not finite")
 
     def forget(self, link: Hashable) -> None:
         self._ends.pop(link, None)
@@ -130,17 +130,22 @@ class Learner:
             lambda a, like: jnp.array(a, like.dtype), self.stepping.model(x), self.shapes
         )
 
-    def _encoded(self, xs: Leaves, references: Leaves, gains: PyTree, number: jax.Array) -> PyTree:
-        def encode(k: int, gap: jax.Array) -> PyTree:
-            key, codec = hashing.as_key(hashing.derive(self._words, number, k)), self._codecs[k]
-            return codec.encode(key, gap if codec.sees_shape else gap.ravel())
+    def _due(self, turn: int) -> list[tuple[slice, Codecs]]:
+        if self.stepping.parts > 1:
+            return [(part_of(turn, self.stepping.parts), tuple(self._codecs))]
+        return [(own, tuple(self._codecs[own])) for own in self._batches]
 
-        gaps = enumerate(optax.tree.sub(xs, references))
-        # The step overwrites the gains, and this payload outlives it.
-        return [(encode(k, gap), jax.tree.map(jnp.copy, gains[k])) for k, gap in gaps]
+    def _message(self, x: Leaves, references: Leaves, turn: int) -> list[PyTree]:
+        def encode(own: slice, codecs: Codecs) -> PyTree:
+            given = x[own], references[own], self.local.gains[own]
+            labels = self._words, self._messages, own.start
+            return jax.block_until_ready(self._encode(codecs, *given, labels))
+
+        return list(itertools.starmap(encode, self._due(turn)))
 
     def _mixed(
         self,
+        codecs: Codecs,
         xs: Leaves,
         states: list[PyTree],
         arrays: _Arrays,
@@ -150,8 +155,8 @@ class Learner:
         gain: float,
     ) -> tuple[Leaves, list[PyTree], _Arrays, jax.Array]:
         def decoded(k: int, payload: PyTree) -> jax.Array:
-            shape = xs[k].shape if self._codecs[k].sees_shape else (xs[k].size,)
-            return self._codecs[k].decode(payload[k][0], shape, xs[k].dtype).reshape(xs[k].shape)
+            shape = xs[k].shape if codecs[k].sees_shape else (xs[k].size,)
+            return codecs[k].decode(payload[k][0], shape, xs[k].dtype).reshape(xs[k].shape)
 
         def moved(old: jax.Array, unit: jax.Array, mixed: jax.Array) -> jax.Array:
             return old + unit.astype(old.dtype).reshape(()) * mixed.reshape(old.shape)
@@ -175,6 +180,27 @@ class Learner:
             new.own.append(own + alpha * qs[0][k])
             new.theirs.append(theirs + alpha * qs[1][k])
         return new_xs, new_states, new, sound
+
+
+def _batches(sizes: list[int]) -> list[slice]:
+    starts, held = [0], 0
+    for index, size in enumerate(sizes):
+        if held and held + size > _ENTRIES_AT_ONCE:
+            starts, held = [*starts, index], 0
+        held += size
+    return [slice(*ends) for ends in itertools.pairwise([*starts, len(sizes)])]
+
+
+def _encoded(
+    codecs: Codecs, xs: Leaves, references: Leaves, gains: PyTree, labels: PyTree
+) -> PyTree:
+    def encode(k: int, gap: jax.Array) -> PyTree:
+        key = hashing.as_key(hashing.derive(*labels[:2], labels[2] + k))
+        return codecs[k].encode(key, gap if codecs[k].sees_shape else gap.ravel())
+
+    gaps = enumerate(optax.tree.sub(xs, references))
+    # The step overwrites the gains, and this payload outlives it.
+    return [(encode(k, gap), jax.tree.map(jnp.copy, gains[k])) for k, gap in gaps]
 
 
 def _checked(optimizer: Optimizer | WithInner, params: PyTree) -> Settings:

@@ -19,6 +19,7 @@ from lead_jax.base import PyTree
 from lead_jax.compression import payload_bytes
 
 _CPU_BATCH_BYTES = 64 * 2**20  # Larger batches leave the cache, and run no faster.
+_STEPS_IN_A_CALL = 250  # A call can be neither watched nor interrupted.
 
 
 class Start(NamedTuple):
@@ -61,7 +62,7 @@ class Cells:
         reached: Callable[[int], object] = lambda steps: None,
         stop_when_lost: bool = False,
     ) -> Finished:
-        """`reached` is told the steps taken since the last mark."""
+        """`reached` is told the steps taken since its last call."""
         padded = [*cells, *[cells[-1]] * (self.size - len(cells))]
         numbers = {name: np.array([cell[name] for cell in padded], float) for name in cells[0]}
         seed = np.uint32(start.seed)
@@ -69,13 +70,14 @@ class Cells:
         one_by_one = convolves_on_cpu(self._evaluate, carry, start.data, start.optimum)
         records: list[metrics.Record] = []
         for stride in np.diff(marks, prepend=0).tolist():
-            if one_by_one:
-                for _ in range(stride):
+            for count in np.diff(marks_of(stride, 1 if one_by_one else _STEPS_IN_A_CALL)).tolist():
+                if one_by_one:
                     carry = self._step(carry, numbers, seed, start.data)
-            elif stride:
-                carry = self._steps(carry, numbers, seed, start.data, np.int32(stride))
+                else:
+                    carry = self._steps(carry, numbers, seed, start.data, np.int32(count))
+                jax.block_until_ready(carry)
+                reached(count)
             records.append(jax.device_get(self._evaluate(carry, start.data, start.optimum)))
-            reached(stride)
             if stop_when_lost and not metrics.healthy(records[-1], records[0]["loss"]).any():
                 break
         found = jax.tree.map(lambda *rows: np.stack(rows, axis=1)[: len(cells)], *records)

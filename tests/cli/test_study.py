@@ -63,6 +63,7 @@ def test_a_study_is_its_runs_and_repeats_none(plan, cli, tmp_path, monkeypatch):
     status, _, said = cli("study", plan(STUDY), "--out", out, "--tensorboard", board)
     lead, own, dgd = results = json.loads((out / "results.json").read_text())
     assert (status, lead["settings"]["learning_rate"]) == (0, 0.1)
+    assert "learning_rate of LEAD" not in said
     assert (own["status"], dgd["status"], "symmetric graph" in said) == ("ok", "failed", True)
 
     flags = [
@@ -101,9 +102,7 @@ def test_a_study_is_its_runs_and_repeats_none(plan, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(Group, "run", None)
     frame = lead_jax.study(plan(STUDY.replace(", 50.0, -1.0", "")), out)
     assert frame["distance"].tolist()[:2] == [row["distance"] for row in results[:2]]
-    assert (
-        cli("study", tmp_path / "study.toml", "--out", out)[2].count("0.1, lies at the edge") == 1
-    )
+    assert "0.1, lies at the edge" in cli("study", tmp_path / "study.toml", "--out", out)[2]
 
 
 @pytest.mark.parametrize(

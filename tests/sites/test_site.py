@@ -22,6 +22,7 @@ from jax.sharding import Mesh
 import lead_jax
 from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._sites import authority, kits, wire
+from lead_jax._sites.learner import Learner
 from lead_jax._sites.node import Node
 from lead_jax._sites.wire import Message
 from tests.helpers import RING, Quadratic, assert_close
@@ -260,3 +261,17 @@ def test_a_full_disk_does_not_stop_a_site_until_its_end(network, tmp_path, monke
     with pytest.raises(OSError, match="No space"), site:
         list(map(site.update, [START] * 3))
     assert (site.step, "Free some space" in log.text) == (3, True)
+
+
+def test_a_large_model_is_coded_in_batches_to_the_same_result(monkeypatch):
+    params, results = [np.arange(size, dtype="f") for size in (5, 3, 9, 2)], []
+    for at_once in (99, 8):
+        monkeypatch.setattr("lead_jax._sites.learner._ENTRIES_AT_ONCE", at_once)
+        a, b = Learner(LEAD, params, "a"), Learner(LEAD, params, "b")
+        a.begin(0, (b.offer(0, True), a.offer(0, True))[0], False)
+        b.begin(0, a.offer(1, True), False)
+        a.step(params)
+        a.mix(0, (b.offer(0, False), a.offer(0, False))[0], 0.5, 1.0)
+        results.append((len(a._batches), a.params))
+    assert [count for count, _ in results] == [1, 3]
+    assert_close(results[0][1], results[1][1], 0)

@@ -132,7 +132,7 @@ class _Runner:
         form = "{l_bar}{bar}| {n:.1f}/{total} runs [{elapsed}<{remaining}]"
         pace = 0.2 if sys.stderr.isatty() else 10
         with (
-            tqdm(total=left, bar_format=form, leave=False, mininterval=pace) as self._bar,
+            tqdm(total=left, bar_format=form, leave=False, mininterval=pace, miniters=0) as self._bar,
             concurrent.futures.ThreadPoolExecutor(self._jobs) as threads,
         ):
             try:

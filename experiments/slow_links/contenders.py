@@ -17,20 +17,21 @@ from experiments.slow_links.protocol import HOSTS, MEGABITS
 from experiments.slow_links.tasks import Task
 from lead_jax._core.inspection import exchanges_per_step
 
-_RATES = {"digits": (0.1, 0.2, 0.4, 0.7, 1.0), "text": (0.002, 0.005, 0.01)}
+_RATES = {"digits": (0.5, 0.8, 0.25), "text": (0.004, 0.002, 0.008)}
 _STEP_SECONDS = {"digits": 0.02, "text": 0.06}  # Roughly, with four hosts on two cores.
-_MOST_STEPS, _LOOK_EVERY, _MARGIN = 600, 5, 1.5
+_MOST_STEPS, _LOOK_EVERY, _MARGIN = 300, 10, 1.5
 # The name, the worker, the algorithm, and its periods or ranks.
 _IN_A_CLUSTER = [
-    ("local_lead", "jax", "local_lead", (3, 5, 10)),
+    ("local_lead, rank 8", "jax", "low_rank", (5, 2)),
+    ("local_lead, 4 bits", "jax", "local_lead", (10, 5)),
     ("lead", "jax", "lead", (1,)),
     ("All-reduce in JAX", "jax", "all_reduce", (1,)),
     ("DDP with PowerSGD", "torch", "power_sgd", (1,)),
     ("DDP with PowerSGD", "torch", "power_sgd", (4,)),
 ]
 _BETWEEN_SITES = [
-    ("Site with local_lead", "site", "site", (3, 5, 10)),
-    ("Flower's FedAvg", "flower", "fed_avg", (10, 30, 100)),
+    ("Site with local_lead", "site", "site", (10, 5)),
+    ("Flower's FedAvg", "flower", "fed_avg", (30, 10, 100)),
     ("All-reduce in JAX", "jax", "all_reduce", (1,)),
 ]
 
@@ -54,9 +55,11 @@ def optimizer(task: Task, algorithm: str, size: int, rate: Any) -> Any:
     ring, inner = lead_jax.topology.ring(HOSTS), task.inner(rate)
     if algorithm == "lead":
         return (lead_jax.lead if task.name == "digits" else lead_jax.lead_adam)(rate, ring)
-    if algorithm in ("local_lead", "site"):
+    if algorithm in ("local_lead", "low_rank", "site"):
         graph = ring if algorithm == "site" else lead_jax.topology.one_peer(HOSTS)
-        return lead_jax.local_lead(inner, graph, size)
+        codec = lead_jax.compression.low_rank(8) if algorithm == "low_rank" else None
+        # The race is over long before the dual's warm-up is.
+        return lead_jax.local_lead(inner, graph, size, codec, dual_rate=1.0)
     if algorithm == "fed_avg":
         return lead_jax.fed_avg(inner, HOSTS, size)
     if algorithm == "power_sgd":
@@ -75,7 +78,7 @@ def tuned(task: Task, delay: float, kept: Path) -> list[Contender]:
             kept.write_text(json.dumps(known, indent=1))
         size, rate, steps = known[key]
         period = 1 if algorithm == "power_sgd" else size
-        look = period * max(1, round(max(_LOOK_EVERY, steps / 20) / period))
+        look = period * max(1, round(max(5, steps / 20) / period))
         steps = look * math.ceil(_MARGIN * steps / look)
         entries.append(Contender(name, worker, algorithm, size, rate, steps, look))
     return entries
@@ -92,13 +95,13 @@ def _best(task: Task, algorithm: str, sizes: tuple[int, ...], delay: float) -> l
 
     loss_fn = functools.partial(task.loss)  # Hashable, unlike a method of arrays.
     advance = jax.jit(lead_jax.lead_step, donate_argnums=0)
-    for size, rate in itertools.product(sizes, _RATES[task.name][::-1]):
+    for size, rate in itertools.product(sizes, _RATES[task.name]):
         tx = tunable(size)
         state = lead_jax.init_state(loss_fn, task.params, task.shares, tx, batch_size=task.batch)
         state.opt_state.hyperparams["rate"] *= rate
         each = _STEP_SECONDS[task.name] + delay * exchanges_per_step(tx, state.params)
         period = 1 if algorithm == "power_sgd" else size
-        for step in range(1, _MOST_STEPS * max(1, period // 10) + 1):
+        for step in range(1, _MOST_STEPS * (1 + 3 * (algorithm == "fed_avg")) + 1):
             state = advance(state, jax.random.key(0))[0]
             if step % (period * math.ceil(_LOOK_EVERY / period)):
                 continue

@@ -54,8 +54,8 @@ def digits(mnist: str) -> Task:
     dataset = load(mnist, Columns())
     x, y = dataset.features.reshape(-1, 784) / np.float32(255), dataset.labels.astype(np.int32)
     order = np.argsort(y, kind="stable")
-    own, held = order[::3].reshape(HOSTS, -1), order[1::60]
-    return _task("digits", 64, (0.5, 0.25), (x[own], y[own]), (x[held], y[held]))
+    own, held = order[::3].reshape(HOSTS, -1), order[1::120]
+    return _task("digits", 64, (0.5, 0.3), (x[own], y[own]), (x[held], y[held]))
 
 
 def text(folder: str) -> Task:
@@ -65,7 +65,7 @@ def text(folder: str) -> Task:
     files = np.linspace(0, dataset.labels.max() + 1, HOSTS, endpoint=False).astype(int)
     own = [dataset.features[dataset.labels == file].astype(np.int32) for file in files]
     rows = np.stack([passages[: min(map(len, own))] for passages in own])
-    held = dataset.test[0][np.isin(dataset.test[1], files)][::16].astype(np.int32)
+    held = dataset.test[0][np.isin(dataset.test[1], files)][::32].astype(np.int32)
     return _task(
         "text", 8, (2.8, 2.5), (rows[..., :-1], rows[..., 1:]), (held[:, :-1], held[:, 1:])
     )

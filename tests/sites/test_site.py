@@ -135,7 +135,7 @@ def test_what_breaks_the_protocol_is_refused_and_logged_and_training_goes_on(pai
     assert "PRIVATE KEY" not in log.text
 
 
-def test_only_a_valid_kit_of_this_network_gets_in(pair, network, log, cli):
+def test_only_a_valid_kit_of_this_network_gets_in(pair, network, log, capfd):
     folder, site, dial = pair
     own, foreign = kits.load(folder / "a"), kits.load(network("abc", "others") / "a")
     shutil.copytree(folder, elsewhere := folder.with_name("copy"))
@@ -146,8 +146,9 @@ def test_only_a_valid_kit_of_this_network_gets_in(pair, network, log, cli):
     for key, certificate in [(None, None), (foreign.key, foreign.certificate), expired]:
         with pytest.raises(grpc.RpcError):
             dial(dataclasses.replace(own, key=key, certificate=certificate), hello(folder, site))
+    until(lambda: "Handshake failed" in capfd.readouterr().err)
     greeting = hello(folder, site)
-    assert cli("network", "revoke", folder, "a")[0] == 0
+    authority.revoke(folder, "a")
     until(lambda: "The roster is now: b, c." in log.text)
     assert b"a was revoked" in dial(own, greeting)[0]
     assert "Linked" not in log.text

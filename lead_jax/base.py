@@ -45,7 +45,7 @@ class Mixer(abc.ABC):
         lag: The rounds that a disagreement waits to be mixed. It is 1, unless the graph changes or
             the codec sends a part at a time. A dual variable's step should shrink by it.
 
-    Example:
+    Examples:
         >>> class Gossip(lead_jax.Rule):
         ...     def step(self, x, g, state, hyper, mixer):
         ...         return x - mixer.send(x, exact=True)[1], state
@@ -140,7 +140,7 @@ class Rule(abc.ABC, Generic[RuleState]):
         dual_field: The field of the state that tends to the mean gradient less the agent's own.
             When a preconditioner changes, that field starts again at this value.
 
-    Example:
+    Examples:
         >>> class Averaged(lead_jax.Rule):
         ...     def step(self, x, g, state, hyper, mixer):
         ...         return mixer.pull(x - hyper["rate"] * g), state
@@ -176,7 +176,7 @@ class Compressor(abc.ABC, Generic[Payload]):
         unbiased: Whether decoding gives x on average. LEAD's theory needs it.
         sees_shape: Whether x keeps its leaf's shape. Otherwise it is a flat vector.
 
-    Example:
+    Examples:
         >>> class Half(lead_jax.compression.Compressor):
         ...     encode = lambda self, key, x: x.astype(jnp.float16)
         ...     decode = lambda self, payload, shape, dtype: payload.astype(dtype)
@@ -223,7 +223,7 @@ class LinkCompressor(Compressor[Payload]):
     In `Mixer.track` that state takes the place of H: the ends exchange `project` of their own
     values, and both estimate the difference. `Mixer.send` has no state, and uses `encode`.
 
-    Example:
+    Examples:
         >>> codec, key, x = lead_jax.compression.low_rank(2), jax.random.key(0), jnp.ones((9, 7))
         >>> [part.shape for part in codec.project(codec.start(key, x.shape, x.dtype), x)]
         [(9, 2), (7, 2)]

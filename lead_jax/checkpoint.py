@@ -58,7 +58,7 @@ def save(
         optimizer: With a tuple that starts with the parameters, has `restore` compare its settings.
         step: Names the checkpoint. By default the optimizer's count.
 
-    Example:
+    Examples:
         >>> from lead_jax import checkpoint
         >>> checkpoint.save("saved", {"w": jnp.arange(3.0)}, step=7)
         >>> tree, _ = checkpoint.restore("saved", {"w": jnp.zeros(3)})
@@ -123,7 +123,7 @@ def restore(
     Returns:
         The state or tree, and its curves. None if the folder holds no checkpoint.
 
-    Example:
+    Examples:
         >>> from lead_jax import checkpoint
         >>> checkpoint.save("saved", {"w": jnp.arange(3.0)}, step=7)
         >>> tree, _ = checkpoint.restore("saved", {"w": jnp.zeros(3)})

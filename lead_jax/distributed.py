@@ -47,7 +47,7 @@ def initialize(
     Returns:
         A mesh with the one axis `agents`.
 
-    Example:
+    Examples:
         >>> import pathlib, subprocess, sys
         >>> code = "import lead_jax; print(lead_jax.distributed.initialize().size)"
         >>> _ = pathlib.Path("train.py").write_text(code)
@@ -101,7 +101,7 @@ def require_same(settings: Mapping[str, Any]) -> None:
     Args:
         settings: Values that JSON can hold.
 
-    Example:
+    Examples:
         >>> lead_jax.distributed.require_same({"learning rate": 0.1, "data": "v2"})
     """
     text = np.frombuffer(json.dumps(settings).encode(), np.uint8)

@@ -22,7 +22,7 @@ def l1(strength: float, mask: PyTree = True) -> Prox:
     Returns:
         A prox.
 
-    Example:
+    Examples:
         >>> lead_jax.prox.l1(1.0)(jnp.array([-2.0, 0.25]), 0.5).tolist()
         [-1.5, 0.0]
     """
@@ -40,7 +40,7 @@ def elastic_net(l1: float, l2: float, mask: PyTree = True) -> Prox:
     Returns:
         A prox.
 
-    Example:
+    Examples:
         >>> lead_jax.prox.elastic_net(1.0, 1.0)(jnp.array([3.0]), 1.0).tolist()
         [1.0]
     """
@@ -67,7 +67,7 @@ def box(lower: float, upper: float, mask: PyTree = True) -> Prox:
     Returns:
         A prox.
 
-    Example:
+    Examples:
         >>> lead_jax.prox.box(0, 1)(jnp.array([-2.0, 0.25]), 0.5).tolist()
         [0.0, 0.25]
     """

@@ -38,7 +38,7 @@ __all__ = [
 class Constants:
     """μ, L, C, λ₊ and β.
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> c.smoothness / c.mu
         4.0
@@ -66,7 +66,7 @@ class Constants:
 class Parameters(NamedTuple):
     """η, α and γ, as numbers or schedules: `lead_jax.lead(topology=..., **p._asdict())`.
 
-    Example:
+    Examples:
         >>> lead_jax.theory.Parameters(learning_rate=0.1, alpha=0.5, gamma=1.0).alpha
         0.5
     """
@@ -91,7 +91,7 @@ def constants(
     Returns:
         μ, L, C, λ₊ and β.
 
-    Example:
+    Examples:
         >>> ring, codec = lead_jax.topology.ring(4), lead_jax.compression.quantize()
         >>> round(lead_jax.theory.constants(ring, codec, 0.5, 2.0, 1000).largest, 3)
         1.333
@@ -115,7 +115,7 @@ def learning_rate_limit(c: Constants) -> float:
     Returns:
         2/(μ + L).
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> lead_jax.theory.learning_rate_limit(c)
         0.8
@@ -133,7 +133,7 @@ def gamma_limit(c: Constants, learning_rate: float) -> float:
     Returns:
         The bound.
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> round(lead_jax.theory.gamma_limit(c, 0.5), 3)
         1.183
@@ -153,7 +153,7 @@ def alpha_range(c: Constants, learning_rate: float, gamma: float) -> tuple[float
     Returns:
         The least and the greatest α.
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> [round(end, 3) for end in lead_jax.theory.alpha_range(c, 0.5, 0.5)]
         [0.03, 0.189]
@@ -174,7 +174,7 @@ def is_safe(c: Constants, p: Parameters) -> bool:
     Returns:
         False says only that there is no guarantee.
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> lead_jax.theory.is_safe(c, lead_jax.theory.Parameters(0.1, 0.5, 1.0))
         False
@@ -195,7 +195,7 @@ def rate(c: Constants, p: Parameters) -> float:
     Returns:
         ρ.
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> p = lead_jax.theory.safe_parameters(c)
         >>> round(lead_jax.theory.rate(c, p), 3)
@@ -230,7 +230,7 @@ def lyapunov(
     Returns:
         𝓛, for each of the leading axes.
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> p = lead_jax.theory.safe_parameters(c)
         >>> ring, error = lead_jax.topology.ring(4), np.eye(4)
@@ -252,7 +252,7 @@ def safe_parameters(c: Constants) -> Parameters:
     Returns:
         Numbers for `lead`.
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> lead_jax.theory.is_safe(c, lead_jax.theory.safe_parameters(c))
         True
@@ -277,7 +277,7 @@ def noise_floor(c: Constants, p: Parameters, variance: float) -> float:
     Returns:
         The limit of the bound.
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> p = lead_jax.theory.safe_parameters(c)
         >>> round(lead_jax.theory.noise_floor(c, p, variance=1.0), 2)
@@ -301,7 +301,7 @@ def consensus_bound(
     Returns:
         The bound after each number of steps.
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> p = lead_jax.theory.safe_parameters(c)
         >>> lead_jax.theory.consensus_bound(c, p, 1.0, [0, 50]).round(3).tolist()
@@ -320,7 +320,7 @@ def diminishing_schedules(c: Constants, theta4: float | None = None) -> Paramete
     Returns:
         Schedules for `lead`.
 
-    Example:
+    Examples:
         >>> c = lead_jax.theory.Constants(0.5, 2.0, 0.1, 0.2, 1.3)
         >>> p = lead_jax.theory.diminishing_schedules(c)
         >>> [round(p.learning_rate(step), 3) for step in (0, 1000)]

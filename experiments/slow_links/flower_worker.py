@@ -44,7 +44,7 @@ def main() -> None:
 
     class Client(flwr.client.NumPyClient):
         def fit(self, parameters: list[np.ndarray], config: Any) -> Any:
-            params = tree.unflatten(parameters)
+            params = jax.tree.unflatten(tree, parameters)
             if not records:  # The clock starts once the first model has arrived.
                 records.append(protocol.Record())
             elif held["steps"] % entry.look_every == 0:

@@ -22,7 +22,7 @@ def replicate(tree: PyTree, agents: int) -> PyTree:
     Returns:
         The same tree, with the agent axis first.
 
-    Example:
+    Examples:
         >>> lead_jax.replicate({"w": jnp.zeros(3)}, 8)["w"].shape
         (8, 3)
     """
@@ -41,7 +41,7 @@ def mean_model(tree: PyTree) -> PyTree:
     Returns:
         One model.
 
-    Example:
+    Examples:
         >>> lead_jax.mean_model({"w": jnp.array([1.0, 3.0])})["w"].item()
         2.0
     """
@@ -62,7 +62,7 @@ def value_and_grad(loss_fn: Callable[..., PyTree], has_aux: bool = False) -> Cal
     Returns:
         A function that gives the agents' losses and gradients.
 
-    Example:
+    Examples:
         >>> losses, grads = lead_jax.value_and_grad(jnp.square)(jnp.arange(3.0))
         >>> grads.tolist()
         [0.0, 2.0, 4.0]

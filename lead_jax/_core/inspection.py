@@ -32,7 +32,7 @@ def backends(optimizer: Optimizer | WithInner, params: PyTree) -> dict[str, str]
     Returns:
         For each leaf's path, the backend's name, and any reason.
 
-    Example:
+    Examples:
         >>> tx = lead_jax.centralized(0.1, lead_jax.topology.ring(4))
         >>> lead_jax.backends(tx, {"w": jnp.zeros((4, 9))})
         {"['w']": 'reference, because ...'}

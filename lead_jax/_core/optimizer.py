@@ -77,7 +77,7 @@ def decentralized(
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> class Alone(lead_jax.Rule):
         ...     def step(self, x, g, state, hyper, mixer):
         ...         return x - hyper["rate"] * g, state
@@ -186,7 +186,7 @@ def bytes_sent(opt_state: PyTree) -> int:
     Returns:
         The count, with any opening exchange.
 
-    Example:
+    Examples:
         >>> tx, x = lead_jax.dgd(0.1, lead_jax.topology.ring(4)), jnp.ones((4, 100))
         >>> lead_jax.bytes_sent(tx.update(x, tx.init(x), x)[1])
         3200

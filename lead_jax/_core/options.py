@@ -27,7 +27,7 @@ def chain(*transformations: optax.GradientTransformation) -> Optimizer:
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.chain(optax.ema(0.5), lead_jax.lead(0.5, lead_jax.topology.ring(4)))
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
@@ -58,7 +58,7 @@ def local_steps(optimizer: Optimizer, every: int) -> Optimizer:
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.local_steps(lead_jax.lead(0.1, lead_jax.topology.ring(4)), 5)
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
@@ -84,7 +84,7 @@ def unreliable(optimizer: Ours, absent: float = 0.0, link_failure: float = 0.0) 
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.unreliable(lead_jax.lead(0.5, lead_jax.topology.ring(4)), absent=0.1)
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
@@ -116,7 +116,7 @@ def proximal(optimizer: Optimizer, prox: Prox) -> Optimizer:
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
         >>> tx = lead_jax.proximal(tx, lead_jax.prox.l1(0.5))

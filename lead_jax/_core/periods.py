@@ -60,7 +60,7 @@ class Period:
         if self.joined or self.streaming:
             pieces = jnp.split(joined, np.cumsum([x.size // len(x) for x in leaves]), axis=1)
         pairs = zip(pieces, leaves, strict=False)
-        return tree.unflatten(piece.reshape(x.shape).astype(x.dtype) for piece, x in pairs)
+        return jax.tree.unflatten(tree, [p.reshape(x.shape).astype(x.dtype) for p, x in pairs])
 
 
 class Periodic(WithInner):
@@ -140,8 +140,8 @@ def _step(
 ) -> tuple[PyTree, PeriodState]:
     given, tree = jax.tree.flatten(params)
     wide = enumerate(trees.widened(given))
-    x = tree.unflatten(
-        v + state.residual[str(i)] if str(i) in state.residual else v for i, v in wide
+    x = jax.tree.unflatten(
+        tree, [v + state.residual[str(i)] if str(i) in state.residual else v for i, v in wide]
     )
     g, dual = optax.tree.cast_like(grads, x), settings.method.rule.dual_field
     if dual:
@@ -181,7 +181,7 @@ def _step(
         new = jax.tree.leaves(x)[i] + results[i]
         results[i], residual[str(i)] = stored(new, given[i], False, like_x)
     outer = outer._replace(step=steps + 1)
-    return tree.unflatten(results), PeriodState(outer, inner, total, residual)
+    return jax.tree.unflatten(tree, results), PeriodState(outer, inner, total, residual)
 
 
 def _exchange(

@@ -39,7 +39,7 @@ def svrg(probability: float, seed: int = 0) -> optax.GradientTransformationExtra
     Returns:
         An optax transformation for `lead_jax.chain`.
 
-    Example:
+    Examples:
         >>> tx = lead_jax.chain(lead_jax.svrg(0.1), lead_jax.nids(0.5, lead_jax.topology.ring(4)))
         >>> x, grads = jnp.ones(4), lambda x: x
         >>> updates, _ = tx.update(x, tx.init(x), x, batch_grad_fn=grads, full_grad_fn=grads)

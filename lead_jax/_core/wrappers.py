@@ -35,7 +35,7 @@ def accumulate(
     Returns:
         An optax transformation.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.accumulate(lead_jax.lead(0.5, lead_jax.topology.ring(4)), 4)
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
@@ -90,7 +90,7 @@ def apply_if_finite(
     Returns:
         An optax transformation.
 
-    Example:
+    Examples:
         >>> tx = lead_jax.apply_if_finite(lead_jax.lead(0.5, lead_jax.topology.ring(4)), 3)
         >>> x = jnp.ones(4)
         >>> tx.update(x.at[0].set(jnp.nan), tx.init(x), x)[0].tolist()

@@ -83,7 +83,7 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
     Returns:
         A model with `params`, `description`, `predict` and `probabilities`.
 
-    Example:
+    Examples:
         >>> import subprocess, sys
         >>> np.savez("line.npz", x=np.arange(16.0)[:, None], y=np.arange(16.0) / 2)
         >>> run = "-m lead_jax run --data line.npz --algorithm lead --out fit".split()

@@ -40,7 +40,7 @@ class Site:
         patience: The seconds that a step waits at most, once for each message.
         listen: HOST:PORT to listen on, if not the kit's address.
 
-    Example:
+    Examples:
         >>> import subprocess, sys
         >>> create = "-m lead_jax network create kits a= b=127.0.0.1:1".split()
         >>> _ = subprocess.run([sys.executable, *create], capture_output=True)

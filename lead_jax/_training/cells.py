@@ -97,7 +97,8 @@ class Cells:
 
     def _init_one(self, numbers: PyTree, seed: jax.Array, model: PyTree) -> Carry:
         agents = jnp.arange(self._setup.agents, dtype=jnp.int32)
-        state = init_block(self._setup_for(numbers, seed), *model, agents)
+        params, model_state = model
+        state = init_block(self._setup_for(numbers, seed), params, model_state, agents)
         return dataclasses.replace(state, _setup=self._setup), metrics.no_info(state.step)
 
     def _steps_of_one(

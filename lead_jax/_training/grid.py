@@ -28,7 +28,7 @@ class Sweep:
         curves: The curves that `History` describes.
         diverged: Whether each cell diverged.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> loss = lambda x, t: jnp.mean((x - t) ** 2) / 2
         >>> make = lambda rate, seed: lead_jax.lead(rate, lead_jax.topology.ring(4), seed=seed)
@@ -118,7 +118,7 @@ def sweep(
     Returns:
         Every cell's curves.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> loss = lambda x, t: jnp.mean((x - t) ** 2) / 2
         >>> make = lambda rate, seed: lead_jax.lead(rate, lead_jax.topology.ring(4), seed=seed)

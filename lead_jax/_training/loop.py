@@ -35,7 +35,7 @@ class History:
         message: For a run that diverged, what happened and what to try.
         evaluation_bytes: The traffic between devices for evaluation, which `bytes_sent` omits.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
@@ -86,7 +86,7 @@ def run(
     Returns:
         The last state, and the run's curves and status.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)

@@ -76,7 +76,7 @@ class State:
         failed_at: The first step, from 1, in which an agent's loss or gradient was not finite,
             or 0 if there was none.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
@@ -138,7 +138,7 @@ def init_state(
     Returns:
         The state of all agents, at step 0.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)

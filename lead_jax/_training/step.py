@@ -28,7 +28,7 @@ class Info(NamedTuple):
         compression_error: The squared norm of what compression changed in its messages. It is
             NaN if the optimizer is inside one of optax's wrappers, which hide it.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
@@ -54,7 +54,7 @@ def lead_step(state: State, key: jax.Array) -> tuple[State, Info]:
     Returns:
         The next state, and what the step measured.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)

@@ -69,7 +69,7 @@ def diloco(
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.diloco(optax.sgd(0.1), 4, every=5)
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)
@@ -112,7 +112,7 @@ def fed_avg(
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.fed_avg(optax.sgd(0.1), 4, every=5)
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)

@@ -97,7 +97,7 @@ def lead(
         D⁺ = D + γ/(2η) · MŶ
         X⁺ = Y - (γ/2) · MŶ
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, lead_jax, optax
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.lead(0.5, lead_jax.topology.ring(4))

@@ -95,7 +95,7 @@ def local_lead(
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.local_lead(optax.sgd(0.02), lead_jax.topology.one_peer(4), every=5)
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)

@@ -46,7 +46,7 @@ def push_pull(
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.push_pull(0.1, lead_jax.topology.directed_ring(4))
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)

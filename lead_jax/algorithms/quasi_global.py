@@ -47,7 +47,7 @@ def quasi_global(
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.quasi_global(0.1, lead_jax.topology.ring(4))
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)

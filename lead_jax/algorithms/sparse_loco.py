@@ -70,7 +70,7 @@ def sparse_loco(
     Returns:
         An optax transformation for parameters with the agent axis first.
 
-    Example:
+    Examples:
         >>> targets = jnp.arange(4.0)[:, None]  # Agent i minimises (x - i)² / 2.
         >>> tx = lead_jax.sparse_loco(optax.sgd(0.1), 4, every=5)
         >>> state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.0, targets, tx)

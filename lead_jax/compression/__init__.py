@@ -33,7 +33,7 @@ def payload_bytes(payload: PyTree) -> int:
     Returns:
         Its bytes.
 
-    Example:
+    Examples:
         >>> lead_jax.compression.payload_bytes({"a": jnp.zeros(3), "b": jnp.zeros(5, "int8")})
         17
     """

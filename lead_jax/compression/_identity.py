@@ -15,7 +15,7 @@ def identity() -> Compressor:
     Returns:
         A compressor.
 
-    Example:
+    Examples:
         >>> message = lead_jax.compression.identity().encode(jax.random.key(0), jnp.ones(5120))
         >>> lead_jax.compression.payload_bytes(message)
         20480

@@ -32,7 +32,7 @@ def low_rank(rank: int, others: Compressor | None = None) -> Compressor:
     Returns:
         A compressor.
 
-    Example:
+    Examples:
         >>> tx = lead_jax.lead(0.1, lead_jax.topology.ring(4), lead_jax.compression.low_rank(1))
         >>> x = {"w": jnp.ones((4, 100, 50)), "b": jnp.ones((4, 50))}
         >>> state = tx.init(x)

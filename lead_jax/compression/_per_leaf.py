@@ -19,7 +19,7 @@ def per_leaf(choice: PyTree | Callable[[PyTree], PyTree]) -> Compressor:
     Returns:
         A compressor.
 
-    Example:
+    Examples:
         >>> from lead_jax.compression import identity, per_leaf, quantize
         >>> codec = per_leaf({"w": quantize(1), "b": identity()})
         >>> [type(own).__name__ for own in codec.for_leaves({"w": jnp.ones(9), "b": jnp.ones(1)})]

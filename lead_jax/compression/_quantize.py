@@ -33,7 +33,7 @@ def quantize(
     Returns:
         A compressor.
 
-    Example:
+    Examples:
         >>> message = lead_jax.compression.quantize(2).encode(jax.random.key(0), jnp.ones(5120))
         >>> lead_jax.compression.payload_bytes(message)
         1538

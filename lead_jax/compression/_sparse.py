@@ -24,7 +24,7 @@ def top_k(fraction: float) -> Compressor:
     Returns:
         A biased compressor.
 
-    Example:
+    Examples:
         >>> message = lead_jax.compression.top_k(0.01).encode(jax.random.key(0), jnp.ones(5120))
         >>> lead_jax.compression.payload_bytes(message)
         308
@@ -43,7 +43,7 @@ def random_k(fraction: float, share_seed: bool = True) -> Compressor:
     Returns:
         An unbiased compressor.
 
-    Example:
+    Examples:
         >>> message = lead_jax.compression.random_k(0.01).encode(jax.random.key(0), jnp.ones(5120))
         >>> lead_jax.compression.payload_bytes(message)
         216

@@ -20,7 +20,7 @@ class Shares:
         load: Gives an agent's examples, as a pytree of arrays with the examples on axis 0.
             A process calls it only for the agents that it hosts.
 
-    Example:
+    Examples:
         >>> shares = lead_jax.data.Shares([2, 3], lambda agent: np.ones(2 + agent))
         >>> shares.load(1).shape
         (3,)
@@ -43,7 +43,7 @@ def shares(per_agent: Sequence[Any]) -> Shares:
     Returns:
         Data for `init_state`.
 
-    Example:
+    Examples:
         >>> lead_jax.data.shares([np.ones((5, 2)), np.ones((9, 2))]).counts
         [5, 9]
     """
@@ -65,7 +65,7 @@ def split(examples: Any, labels: ArrayLike, agents: int, how: str, seed: int = 0
     Returns:
         Data for `init_state`.
 
-    Example:
+    Examples:
         >>> labels = np.array([1, 0, 1, 0])
         >>> lead_jax.data.split(np.arange(4), labels, 2, "sorted").load(0).tolist()
         [1, 3]

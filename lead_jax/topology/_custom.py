@@ -20,7 +20,7 @@ def from_edges(edges: ArrayLike, agents: int | None = None) -> Topology:
     Returns:
         A topology with Metropolis weights.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.from_edges([(0, 1), (1, 2)]).degrees.tolist()
         [1, 2, 1]
     """
@@ -49,7 +49,7 @@ def from_networkx(graph: Any) -> Topology:
     Returns:
         A topology with Metropolis weights.
 
-    Example:
+    Examples:
         >>> import networkx
         >>> lead_jax.topology.from_networkx(networkx.petersen_graph())
         Topology(custom, 10 agents, 15 links)
@@ -73,7 +73,7 @@ def from_matrix(matrix: Any) -> Topology:
     Returns:
         A topology with these weights.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.from_matrix([[0.75, 0.25], [0.25, 0.75]]).weights.tolist()
         [0.25]
     """

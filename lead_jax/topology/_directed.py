@@ -19,7 +19,7 @@ def directed(edges: ArrayLike, agents: int | None = None) -> Topology:
     Returns:
         A topology whose `directed` is true.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.directed([(0, 1), (1, 2), (2, 0), (0, 2)]).degrees.tolist()
         [1, 1, 2]
     """
@@ -42,7 +42,7 @@ def directed_ring(agents: int) -> Topology:
     Returns:
         A directed topology.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.directed_ring(3).edges.tolist()
         [[0, 1], [1, 2], [2, 0]]
     """
@@ -58,7 +58,7 @@ def directed_one_peer(agents: int) -> Topology:
     Returns:
         A sequence of directed graphs, as in the paper of `sgp`.
 
-    Example:
+    Examples:
         >>> [g.edges[0].tolist() for g in lead_jax.topology.directed_one_peer(8).graphs]
         [[0, 1], [0, 2], [0, 4]]
     """

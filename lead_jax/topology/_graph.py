@@ -18,7 +18,7 @@ _TIGHT_SPECTRUM_UP_TO = 20_000
 class Spectrum(NamedTuple):
     """The ends of the spectrum of M = I - W. A lone agent has no edges, and both are 0.
 
-    Example:
+    Examples:
         >>> round(lead_jax.topology.ring(4).spectrum().condition_number, 3)
         2.0
     """
@@ -44,7 +44,7 @@ class Topology:
         directed: Each link works one way, from its first agent to its second. W is then the
             matrix of `Mixer.pull`.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.ring(4).matrix()[0].round(2).tolist()
         [0.33, 0.33, 0.0, 0.33]
     """

@@ -23,7 +23,7 @@ def ring(agents: int) -> Topology:
     Returns:
         A topology with Metropolis weights.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.ring(8)
         Topology(ring, 8 agents, 8 links)
     """
@@ -39,7 +39,7 @@ def exponential(agents: int) -> Topology:
     Returns:
         A topology with Metropolis weights.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.exponential(8)
         Topology(exponential, 8 agents, 20 links)
     """
@@ -56,7 +56,7 @@ def complete(agents: int) -> Topology:
     Returns:
         A topology with Metropolis weights.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.complete(8)
         Topology(complete, 8 agents, 28 links)
     """
@@ -73,7 +73,7 @@ def star(agents: int) -> Topology:
     Returns:
         A topology with Metropolis weights.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.star(8)
         Topology(star, 8 agents, 7 links)
     """
@@ -91,7 +91,7 @@ def torus(rows: int, columns: int | None = None) -> Topology:
     Returns:
         A topology with Metropolis weights.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.torus(3, 4)
         Topology(torus, 12 agents, 24 links)
     """
@@ -116,7 +116,7 @@ def random_regular(agents: int, degree: int = 4, seed: int = 0) -> Topology:
     Returns:
         A topology with Metropolis weights.
 
-    Example:
+    Examples:
         >>> lead_jax.topology.random_regular(64)
         Topology(random-regular, 64 agents, 128 links)
     """

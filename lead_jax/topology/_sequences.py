@@ -25,7 +25,7 @@ def sequence(graphs: Iterable[Topology | ArrayLike], agents: int | None = None) 
     Returns:
         A topology whose `graphs` are these.
 
-    Example:
+    Examples:
         >>> len(lead_jax.topology.sequence([[(0, 1), (2, 3)], [(1, 2), (3, 0)]]).graphs)
         2
     """
@@ -59,7 +59,7 @@ def one_peer(agents: int) -> Topology:
     Returns:
         A sequence of graphs.
 
-    Example:
+    Examples:
         >>> [graph.edges.tolist() for graph in lead_jax.topology.one_peer(4).graphs]
         [[[0, 1], [2, 3]], [[0, 2], [1, 3]]]
     """

@@ -47,8 +47,9 @@ def main(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace, names: list[str], mesh: Any, held: contextlib.ExitStack) -> int:
     stored = files.stored_settings(args.out, output.FORMAT_VERSION) if args.resume else {}
-    began = {"precondition": True, "version_1": stored.get("format_version") == 1}
-    job = prepare(args, args.learning_rate, args.alpha, args.gamma, **began)
+    numbers = args.learning_rate, args.alpha, args.gamma
+    version_1 = stored.get("format_version") == 1
+    job = prepare(args, *numbers, precondition=True, version_1=version_1)
     jax.config.update("jax_enable_x64", job.settings["dtype"] == "float64")
     job = placement.keep_own_shares(job, mesh)
     usual = {

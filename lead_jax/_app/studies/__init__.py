@@ -30,7 +30,7 @@ def study(
         A row for each method at its best cell, with the medians over the seeds, and a column for
         each setting that was varied.
 
-    Example:
+    Examples:
         >>> methods = {"lead": {"learning_rate": [0.01, 0.1]}, "dgd": {}}
         >>> frame = lead_jax.study({"run": {"steps": 50}, "methods": methods})
         >>> frame.sort_values("distance")["algorithm"].tolist(), float(frame["learning_rate"][0])

@@ -132,7 +132,9 @@ class _Runner:
         form = "{l_bar}{bar}| {n:.1f}/{total} runs [{elapsed}<{remaining}]"
         pace = 0.2 if sys.stderr.isatty() else 10
         with (
-            tqdm(total=left, bar_format=form, leave=False, mininterval=pace, miniters=0) as self._bar,
+            tqdm(
+                total=left, bar_format=form, leave=False, mininterval=pace, miniters=0
+            ) as self._bar,
             concurrent.futures.ThreadPoolExecutor(self._jobs) as threads,
         ):
             try:
@@ -174,13 +176,12 @@ class _Runner:
                 raise KeyboardInterrupt
             self._bar.update(min(len(cells) * steps / group.steps, self._bar.total - self._bar.n))
 
-        runs = []
+        runs: list[Run] = []
         try:
             reached(0)
             runs += group.run(cells, seed, reached)
-        except (
-            Exception
-        ) as error:  # Not stored: the next try may have the memory, or a mended file.
+        except Exception as error:
+            # Not stored: the next try may have the memory, or a mended file.
             for cell in cells[len(runs) :]:
                 self._report.add(cell, seed, Run.failed(error))
         for cell, run in zip(cells, runs, strict=False):

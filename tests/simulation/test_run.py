@@ -123,7 +123,7 @@ class TestSweep:
     def test_batches_share_one_compilation(self, caplog):
         with jax.log_compiles():
             self.sweep({"learning_rate": np.linspace(0.01, 0.1, 10)}, cells_at_once=3, seeds=[0, 1])
-        assert sum("Compiling" in line and "_cell" in line for line in caplog.messages) == 1
+        assert sum("Compiling jit(_steps_of_one)" in line for line in caplog.messages) == 1
 
     @pytest.mark.parametrize(
         ("grid", "message"),

@@ -17,7 +17,7 @@ from experiments.slow_links.protocol import HOSTS, MEGABITS
 from experiments.slow_links.tasks import Task
 from lead_jax._core.inspection import exchanges_per_step
 
-_RATES = {"digits": (0.5, 0.8, 0.25), "text": (0.004, 0.002, 0.008)}
+_RATES = {"digits": (0.8, 0.5, 1.2, 0.3), "text": (0.004, 0.002, 0.008)}
 _STEP_SECONDS = {"digits": 0.02, "text": 0.06}  # Roughly, with four hosts on two cores.
 _MOST_STEPS, _LOOK_EVERY, _MARGIN = 300, 10, 1.5
 # The name, the worker, the algorithm, and its periods or ranks.

@@ -47,6 +47,8 @@ def for_each_agent(transformation: optax.GradientTransformation) -> optax.Gradie
             shapes = {getattr(leaf, "shape", ())[:1] for leaf in jax.tree.leaves(value)}
             return shapes == {jax.tree.leaves(params)[0].shape[:1]}
 
+        if not jax.tree.leaves(params):  # A group of `optax.partition` may be empty.
+            return updates, state
         own = {name: value for name, value in extra.items() if has_agent_axis(value)}
         shared = {name: value for name, value in extra.items() if name not in own}
         return jax.vmap(functools.partial(inner.update, **shared))(updates, state, params, **own)
@@ -88,7 +90,8 @@ def averaged(settings: Settings, inner: optax.GradientTransformation) -> WithInn
         trees.check_grads(updates, params)
         has_axis = placed(settings.method, params)[1]
         x, g = trees.widened(trees.stacked((params, updates), has_axis))
-        g, outer, _ = advance(settings, g, state.outer, optax.tree.zeros_like(x))
+        # zeros_like would lose an explicit sharding.
+        g, outer, _ = advance(settings, g, state.outer, optax.tree.scale(0, x))
         moves, own = each.update(g, state.inner, x, **extra)
         moves = trees.unstacked(optax.tree.cast_like(moves, updates), has_axis)
         return moves, AveragedState(outer, own)

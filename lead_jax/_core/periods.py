@@ -49,7 +49,7 @@ class Period:
         return self.every if self.streaming else 1
 
     def join(self, tree: PyTree) -> PyTree:
-        if not (self.joined or self.streaming):
+        if not ((self.joined or self.streaming) and jax.tree.leaves(tree)):
             return tree
         rows = jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)])
         return jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % self.parts)))
@@ -89,6 +89,8 @@ def periodic(settings: Settings, period: Period) -> Periodic:
     ) -> tuple[PyTree, PeriodState]:
         trees.check_params(params)
         trees.check_grads(updates, params)
+        if not jax.tree.leaves(params):  # A group of `optax.partition` may be empty.
+            return updates, state
         method, has_axis = placed(settings.method, params)
         params, grads = trees.stacked((params, updates), has_axis)
         step = functools.partial(_step, settings, period, extra)

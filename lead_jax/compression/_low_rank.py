@@ -96,7 +96,8 @@ class LowRank(LinkCompressor[Factors]):
         return min(self.rank, *_sides(shape))
 
     def _bases(self, state: jax.Array, shape: Shape) -> Factors:
-        both, rows = state.reshape(-1, self._rank(shape)), _sides(shape)[0]
+        rows, columns = _sides(shape)
+        both = state.reshape(rows + columns, self._rank(shape))
         return both[:rows], both[rows:]
 
     def _random(self, key: jax.Array, shape: Shape, dtype: DTypeLike) -> Factors:

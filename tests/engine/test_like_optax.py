@@ -31,6 +31,9 @@ def maker(name):
 
 
 MAKERS = {"adam": optax.adam} | {name: maker(name) for name in LABELS}
+MAKERS["streaming"] = lambda learning_rate: lead_jax.local_lead(
+    optax.sgd(learning_rate), RING, 2, streaming=True
+)
 
 
 def trained(tx, x=None, steps=3, state=None, **extra):
@@ -61,7 +64,7 @@ def mapped_params(make):
     tx, marks = make(0.25), []
     state = tx.init({"w": jnp.zeros((4, 6))})
     state = optax.tree_map_params(tx, lambda x: marks.append(x.shape) or x + 0, state)
-    assert len(marks) == sum(leaf.shape == (4, 6) for leaf in jax.tree.leaves(state))
+    assert marks.count((4, 6)) == sum(leaf.shape == (4, 6) for leaf in jax.tree.leaves(state))
     return trained(tx, state=state)
 
 

@@ -58,8 +58,9 @@ def optimizer(task: Task, algorithm: str, size: int, rate: Any) -> Any:
     if algorithm in ("local_lead", "low_rank", "site"):
         graph = ring if algorithm == "site" else lead_jax.topology.one_peer(HOSTS)
         codec = lead_jax.compression.low_rank(8) if algorithm == "low_rank" else None
-        # The race is over long before the dual's warm-up is.
-        return lead_jax.local_lead(inner, graph, size, codec, dual_rate=1.0)
+        # The race is over long before the dual's warm-up is. Only plain SGD bears a faster one.
+        dual_rate = 1.0 if task.name == "digits" else None
+        return lead_jax.local_lead(inner, graph, size, codec, dual_rate=dual_rate)
     if algorithm == "fed_avg":
         return lead_jax.fed_avg(inner, HOSTS, size)
     if algorithm == "power_sgd":

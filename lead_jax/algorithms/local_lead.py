@@ -84,7 +84,7 @@ def local_lead(
         compressor: By default 4 bits, rounded to the nearest level.
         rounds: The rounds of gossip after a period. By default one for each graph of a sequence.
         dual_rate: κ in [0, 1]. By default 0.3, or less where τ is under 20. It starts at zero, and
-            rises to this in 800 steps.
+            rises to this in 800 steps. Far above the default, it diverges with Adam.
         outer_rate: ν.
         outer_momentum: β in [0, 1). By default 0.7, or less where τ is under 20.
         streaming: Send a τ-th of the model in each step, so that the traffic is even. That part is

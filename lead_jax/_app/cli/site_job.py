@@ -12,7 +12,7 @@ import time
 import jax
 import numpy as np
 
-from lead_jax import History, topology
+from lead_jax import topology
 from lead_jax._app.jobs import arguments, convergence, output, recipes
 from lead_jax._convex.objective import Objective, Share
 from lead_jax._convex.solver import Solver
@@ -25,6 +25,7 @@ from lead_jax._sites.learner import Learner
 from lead_jax._sites.node import Node, log
 from lead_jax._sites.pool import Pool
 from lead_jax._sites.tables import Progress, Task, Trainer
+from lead_jax._training.loop import History
 from lead_jax._utils import files
 from lead_jax._utils.scalars import Scalars
 from lead_jax.base import PyTree

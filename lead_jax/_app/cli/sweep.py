@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-import lead_jax
 from lead_jax._app.jobs import arguments, output, recipes
 from lead_jax._app.jobs.job import prepare, say
+from lead_jax._training.grid import sweep
 from lead_jax._utils import checks, files
 
 _GRID = {"alpha": [0.1, 0.3, 0.5, 0.7, 0.9], "gamma": [0.2, 0.4, 0.6, 0.8, 1.0]}
@@ -55,7 +55,7 @@ def _sweep(args: argparse.Namespace) -> int:
 
     cells = math.prod(map(len, grid.values())) * len(seeds)
     with tqdm(total=cells, unit="cell", leave=False, delay=1) as bar:
-        result = lead_jax.sweep(
+        result = sweep(
             problem.loss_fn,
             problem.params,
             problem.shares,

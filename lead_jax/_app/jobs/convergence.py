@@ -4,11 +4,12 @@ import argparse
 
 import numpy as np
 
-from lead_jax import History, State
 from lead_jax._app.jobs.job import Job
 from lead_jax._convex.fit import Fit, TreePool
 from lead_jax._convex.objective import Objective, Penalty, Share
 from lead_jax._convex.solver import Solver
+from lead_jax._training.loop import History
+from lead_jax._training.state import State
 
 _TOLERANCES = {"float64": 1e-6, "float32": 1e-3}
 # The stable learning rate times L. The other methods take 1.

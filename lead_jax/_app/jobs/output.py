@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from lead_jax import History
+from lead_jax._training.loop import History
 from lead_jax._utils import files
 
 FORMAT_VERSION = 2

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 import inspect
 from collections.abc import Callable, Container, Mapping
 from pathlib import Path
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-import lead_jax
 from lead_jax._core.optimizer import Optimizer
+from lead_jax._core.options import chain, local_steps, proximal, unreliable
 from lead_jax._problems.supervised import import_file
 from lead_jax._utils import checks
 from lead_jax._utils.labels import LABELS
@@ -28,6 +29,7 @@ INNER: dict[str, tuple[Callable[..., optax.GradientTransformation], float | None
     "lion": (optax.lion, 0.001),
     "muon": (optax.contrib.muon, 0.005),
 }
+_SHARED_FILES = {"fed_avg": "diloco", "all_reduce": "power_sgd"}
 _SPELLINGS = {name.replace("_", ""): name for name in LABELS} | {"choco": "choco_sgd"}
 
 
@@ -65,7 +67,9 @@ def canonical(name: str) -> str:
 @functools.cache  # A user's file runs once, however often its method is asked for.
 def factory(name: str) -> Callable[..., Optimizer]:
     if ".py:" not in name:
-        return getattr(lead_jax, canonical(name))
+        name = canonical(name)
+        home = importlib.import_module(f"lead_jax.algorithms.{_SHARED_FILES.get(name, name)}")
+        return getattr(home, name)
     path, _, function = name.rpartition(":")
     module = import_file(Path(path))
     public = [attribute for attribute in vars(module) if not attribute.startswith("_")]
@@ -141,14 +145,14 @@ def make_optimizer(name: str, topology: Topology, recipe: Recipe, **changes: Any
     else:
         optimizer = make(**options | {"learning_rate": rate})
         if before := _before(recipe, takes):
-            optimizer = lead_jax.chain(*before, optimizer)
+            optimizer = chain(*before, optimizer)
         if recipe.local_steps not in (None, 1) and not yardstick:
-            optimizer = lead_jax.local_steps(optimizer, recipe.local_steps)  # type: ignore[arg-type]
+            optimizer = local_steps(optimizer, recipe.local_steps)  # type: ignore[arg-type]
     if faulty:
-        optimizer = lead_jax.unreliable(optimizer, recipe.absent, recipe.link_failure)
+        optimizer = unreliable(optimizer, recipe.absent, recipe.link_failure)
     if recipe.prox and "inner" in takes:
         raise ValueError(f"{name} takes no prox. Leave out --l1 and --box, or use lead.")
-    return lead_jax.proximal(optimizer, recipe.prox) if recipe.prox else optimizer
+    return proximal(optimizer, recipe.prox) if recipe.prox else optimizer
 
 
 def _before(recipe: Recipe, takes: Container[str]) -> list[optax.GradientTransformation]:

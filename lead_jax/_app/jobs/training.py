@@ -14,12 +14,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from tqdm import tqdm
 
-import lead_jax
-from lead_jax import History, State, checkpoint
+from lead_jax import checkpoint
 from lead_jax._app.jobs.job import Job, say
 from lead_jax._convex.fit import Fit
 from lead_jax._convex.solver import PERIOD
-from lead_jax._training.loop import ADVICE, current_step
+from lead_jax._training.loop import ADVICE, History, current_step, run
+from lead_jax._training.state import State
 from lead_jax._utils.scalars import Scalars
 
 _SECONDS_BETWEEN_CHECKPOINTS = 300
@@ -99,7 +99,7 @@ def train(
                     )
                 state = reviewed
             last = min(job.steps, (step // PERIOD + 1) * PERIOD) if fit else job.steps
-            state, history = lead_jax.run(
+            state, history = run(
                 state,
                 jax.random.key(job.recipe.seed),
                 last - step,

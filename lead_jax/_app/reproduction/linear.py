@@ -4,12 +4,13 @@ import functools
 
 import numpy as np
 
-import lead_jax
 from lead_jax._app.reproduction import tuning
 from lead_jax._app.reproduction.study import Claim, Curves, Result, Study
 from lead_jax._app.reproduction.tuning import PAPER, final, listed
 from lead_jax._problems.synthetic import linear_regression
+from lead_jax._training.grid import sweep
 from lead_jax._utils import plots
+from lead_jax.algorithms.lead import lead
 
 _PROBLEM = "A_i is 200 × 200 with N(0, 1/200) entries, a scale that the paper leaves unsaid."
 
@@ -67,11 +68,11 @@ def sensitivity(number: int, study: Study) -> Result:
     grid = {"gamma": [0.4, 0.6, 0.8, 1.0], "alpha": [0.1, 0.3, 0.5, 0.7, 0.9, 1.0]}
 
     def compute() -> Curves:
-        result = lead_jax.sweep(
+        result = sweep(
             problem.loss_fn,
             problem.params,
             problem.shares,
-            functools.partial(lead_jax.lead, 0.1, tuning.RING),
+            functools.partial(lead, 0.1, tuning.RING),
             grid,
             steps,
             seeds=seeds,

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-import lead_jax
 from lead_jax._app.jobs.recipes import LABELS, Recipe, make_optimizer
 from lead_jax._app.reproduction.study import Curves, Study
 from lead_jax._problems.problem import Problem
 from lead_jax._training.cells import Start, marks_of, run_all
 from lead_jax._training.state import place, prepare
+from lead_jax.topology import ring
 
 PAPER, TUNED = "The paper's settings", "Best of the paper's grid"
-RING = lead_jax.topology.ring(8)
+RING = ring(8)
 _RATES = (0.01, 0.05, 0.1, 0.5)
 _GAMMAS = (0.01, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
 

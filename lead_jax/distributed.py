@@ -49,11 +49,15 @@ def initialize(
 
     Examples:
         >>> import pathlib, subprocess, sys
-        >>> code = "import lead_jax; print(lead_jax.distributed.initialize().size)"
-        >>> _ = pathlib.Path("train.py").write_text(code)
+        >>> _ = pathlib.Path("train.py").write_text('''
+        ... import jax, lead_jax
+        ... mesh = lead_jax.distributed.initialize()
+        ... if jax.process_index() == 0:
+        ...     print(mesh.size, "devices")
+        ... ''')
         >>> launch = [sys.executable, *"-m lead_jax launch -n 2 train.py".split()]
-        >>> subprocess.check_output(launch, text=True).split()[-1]
-        '2'
+        >>> "2 devices" in subprocess.check_output(launch, text=True)
+        True
     """
     checks.integer("timeout", timeout, 1)
     if coordinator is None and LAUNCH_VARIABLE in os.environ:

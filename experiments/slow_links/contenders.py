@@ -73,6 +73,8 @@ def tuned(task: Task, delay: float, kept: Path) -> list[Contender]:
     known = json.loads(kept.read_text()) if kept.exists() else {}
     entries = []
     for name, worker, algorithm, sizes in _BETWEEN_SITES if delay else _IN_A_CLUSTER:
+        if (task.name, algorithm) == ("text", "low_rank"):  # It diverges with Adam.
+            continue
         if (key := f"{task.name} {task.targets} {algorithm} {sizes}") not in known:
             known[key] = _best(task, algorithm, sizes, delay)
             kept.parent.mkdir(parents=True, exist_ok=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,11 +13,14 @@ from lead_jax._core.optimizer import decentralized
 from lead_jax._core.periods import Period, periodic
 from lead_jax._utils import checks
 from lead_jax.algorithms._shared import nesterov, outer_hyper
-from lead_jax.base import Hyper, Mixer, Reference, Rows, Rule
+from lead_jax.base import Hyper, LinkCompressor, Mixer, Reference, Rows, Rule
 from lead_jax.compression import Compressor, quantize
+from lead_jax.compression._noise import measured_noise
+from lead_jax.compression._per_leaf import PerLeaf
 from lead_jax.topology import Topology
 
 _WARM_UP_STEPS, _LONG_PERIOD = 800, 20
+_MOST_NOISE = 0.3  # Two bits lose 0.2 when rounded to the nearest level, and 0.4 at random.
 
 
 class LocalLeadState(NamedTuple):
@@ -81,7 +85,8 @@ def local_lead(
         inner: One agent's optax optimizer, with its schedules and masks.
         topology: The agents' graph. `one_peer` mixes best for its bytes.
         every: τ, the steps in a period.
-        compressor: By default 4 bits, rounded to the nearest level.
+        compressor: By default 4 bits, rounded to the nearest level. One that loses much of each
+            message, as `quantize(2)`, `top_k(0.1)` and `low_rank` do, gets a warning.
         rounds: The rounds of gossip after a period. By default one for each graph of a sequence.
         dual_rate: κ in [0, 1]. By default 0.3, or less where τ is under 20. It starts at zero, and
             rises to this in 800 steps. Far above the default, it diverges with Adam.
@@ -121,4 +126,19 @@ def local_lead(
         dual_rate=dual_rate,
         **outer_hyper(outer_rate, outer_momentum),
     )
+    if compressor is not None and _loses_much(compressor):
+        warnings.warn(
+            "This compressor loses much of each message, and with Adam inside local_lead diverges"
+            ' on such. Use quantize(bits, rounding="nearest"), and save bytes by a longer period.',
+            stacklevel=2,
+        )
     return periodic(outer._settings, Period(inner, every, streaming))
+
+
+def _loses_much(compressor: Compressor) -> bool:
+    """What a message leaves out stays as disagreement, and D and V take it up again and again."""
+    if isinstance(compressor, PerLeaf):
+        return any(map(_loses_much, compressor.compressors))
+    if compressor.sees_shape:
+        return isinstance(compressor, LinkCompressor)
+    return measured_noise(compressor, 4096) > _MOST_NOISE

@@ -285,3 +285,25 @@ def test_a_run_resumes_on_other_devices(name, tmp_path):
 def test_a_mistake_names_its_fix(make, words):
     with pytest.raises((TypeError, ValueError), match=words):
         make()
+
+
+@pytest.mark.parametrize(
+    ("codec", "diverges"),
+    [
+        (compression.quantize(2), True),
+        (compression.top_k(0.1), True),
+        (compression.random_k(0.5), True),
+        (compression.low_rank(2), True),
+        (compression.per_leaf({"w": compression.top_k(0.1)}), True),
+        (compression.quantize(2, rounding="nearest"), False),
+        (compression.quantize(3), False),
+        (compression.top_k(0.5), False),
+        (compression.identity(), False),
+    ],
+)
+def test_local_lead_warns_of_compressors_that_diverged_on_text(codec, diverges, recwarn):
+    def build(rate):  # Under jit, as in `inject_hyperparams`.
+        lead_jax.local_lead(optax.adam(rate), PEERS, compressor=codec)
+
+    jax.eval_shape(build, 0.1)
+    assert any("loses much" in str(warning.message) for warning in recwarn) == diverges

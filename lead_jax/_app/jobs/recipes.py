@@ -19,6 +19,7 @@ from lead_jax._problems.supervised import import_file
 from lead_jax._utils import checks
 from lead_jax._utils.labels import LABELS
 from lead_jax.compression import Compressor
+from lead_jax.compression._noise import measured_noise
 from lead_jax.topology import Topology
 
 _SAFE_NOISE = 0.5  # The paper's quantizer has about 0.4.
@@ -87,7 +88,7 @@ def mixing_for(name: str, recipe: Recipe, size: int) -> Recipe:
         return recipe
     vector = jax.ShapeDtypeStruct((min(size, 2**16),), np.float32)
     (compressor,) = recipe.compressor.for_leaves(vector)
-    noise = _noise(compressor, vector.size)
+    noise = measured_noise(compressor, vector.size)
     if compressor.unbiased:
         alpha, share = 0.7 / (1 + noise), 1.0 if noise < _SAFE_NOISE else 0.3 / noise
     else:  # The noise is the part left out, and what is kept must last for that long.
@@ -101,15 +102,6 @@ def mixing_for(name: str, recipe: Recipe, size: int) -> Recipe:
     if recipe.alpha is None and "alpha" in takes:
         recipe = dataclasses.replace(recipe, alpha=round(alpha, 5))
     return recipe
-
-
-@functools.cache
-def _noise(compressor: Compressor, size: int) -> float:
-    """The relative squared error on Gaussian vectors. The theory's C is a far looser bound."""
-    vectors = np.random.default_rng(0).normal(size=(-(-4096 // size), size)).astype(np.float32)
-    keys = np.arange(2 * len(vectors), dtype=np.uint32).reshape(-1, 2)
-    received = np.asarray(jax.jit(jax.vmap(compressor.round_trip))(keys, vectors))
-    return float(np.square(received - vectors).sum() / np.square(vectors).sum())
 
 
 def _working(recipe: Recipe) -> float:

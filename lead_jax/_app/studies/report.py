@@ -125,7 +125,7 @@ class Report:
                 grid = {
                     cell.settings[name] for cell in own.rivals if _is_number(cell.settings[name])
                 }
-                if len(grid) > 1 and value in (min(grid), max(grid)):
+                if len(grid) > 1 and value in (min(grid), max(grid)) and not _least(value, grid):
                     yield (
                         f"The best {name} of {own.label}, {value:g}, lies at the edge of its grid."
                         f" Add {'smaller' if value == min(grid) else 'larger'} values."
@@ -187,3 +187,8 @@ def _finite(value: float) -> float | None:
 
 def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _least(value: float, grid: set[float]) -> bool:
+    """A count of 1, as of bits or rounds, and a rate of 0 have nothing below them."""
+    return value == min(grid) == (1 if isinstance(value, int) else 0)

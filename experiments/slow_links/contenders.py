@@ -17,7 +17,7 @@ from experiments.slow_links.protocol import HOSTS, MEGABITS
 from experiments.slow_links.tasks import Task
 from lead_jax._core.inspection import exchanges_per_step
 
-_RATES = {"digits": (0.8, 0.5, 1.2, 0.3), "text": (0.004, 0.002, 0.008)}
+_RATES = {"digits": (0.8, 0.5, 1.2, 0.3), "text": (0.002, 0.001, 0.004)}
 _STEP_SECONDS = {"digits": 0.02, "text": 0.06}  # Roughly, with four hosts on two cores.
 _MOST_STEPS, _LOOK_EVERY, _MARGIN = 300, 10, 1.5
 # The name, the worker, the algorithm, and its periods or ranks.
@@ -26,8 +26,8 @@ _IN_A_CLUSTER = [
     ("local_lead, 4 bits", "jax", "local_lead", (10, 5)),
     ("lead", "jax", "lead", (1,)),
     ("All-reduce in JAX", "jax", "all_reduce", (1,)),
-    ("DDP with PowerSGD", "torch", "power_sgd", (1,)),
     ("DDP with PowerSGD", "torch", "power_sgd", (4,)),
+    ("DDP with PowerSGD", "torch", "power_sgd", (16, 1)),
 ]
 _BETWEEN_SITES = [
     ("Site with local_lead", "site", "site", (10, 5)),

@@ -195,3 +195,10 @@ def test_text_as_people_save_it_reads_alike(texts, cli):
     for content, words in ((b"short", "Add text"), (b"\x89PNG\0\0\0" * 99, "Move it out")):
         (texts / "stray").write_bytes(content)
         assert words in cli("run", "--problem", "text", "--data", texts)[2]
+
+
+def test_an_edge_with_nothing_beyond_it_gets_no_warning(cli, plan, tmp_path):
+    study = plan("[run]\nsteps = 60\n[methods.lead]\nlocal_steps = [1, 50]\ngamma = [1.0, 9.0]")
+    warned = cli("study", study, "--out", tmp_path / "out")[2]
+    assert "best gamma of LEAD, 1, lies at the edge" in warned
+    assert "local_steps" not in warned

@@ -24,7 +24,7 @@ _MOST_STEPS, _LOOK_EVERY, _MARGIN = 300, 10, 1.5
 _IN_A_CLUSTER = [
     ("local_lead, rank 8", "jax", "low_rank", (5, 2)),
     ("local_lead, 4 bits", "jax", "local_lead", (10, 5)),
-    ("lead", "jax", "lead", (1,)),
+    ("lead or lead_adam", "jax", "lead", (1,)),
     ("All-reduce in JAX", "jax", "all_reduce", (1,)),
     ("DDP with PowerSGD", "torch", "power_sgd", (4,)),
     ("DDP with PowerSGD", "torch", "power_sgd", (16, 1)),

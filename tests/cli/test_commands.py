@@ -137,7 +137,7 @@ def test_a_reproduction_keeps_its_runs(cli, tmp_path, monkeypatch):
     report = cli(*command)[1]
     assert "| LEAD converges in most settings |" in report
     assert "| holds |" in report
-    monkeypatch.setattr("lead_jax._app.cli.sweep.sweep", None)
+    monkeypatch.setattr("lead_jax._app.reproduction.linear.sweep", None)
     assert cli(*command)[1] == report == (tmp_path / "report.md").read_text("utf-8") + "\n"
 
 

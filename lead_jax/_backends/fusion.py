@@ -7,44 +7,40 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lead_jax._backends import reference
-from lead_jax._backends.task import Done, Task, carry_out
+from lead_jax._backends.task import Done, Talk, Task, carry_out
 from lead_jax._stages.program import Message, Op, Program, Slot, evaluate
 from lead_jax._stages.tracing import working_dtype
 from lead_jax._transport.network import Network
+from lead_jax._transport.transports import Parcel
 from lead_jax.base import GAIN_BLOCK
 from lead_jax.compression import identity
-from lead_jax.compression._quantize import NearestQuantizer, Quantizer
+from lead_jax.compression._packing import Fields, digits_of, words_of
+from lead_jax.compression._quantize import NearestQuantizer, Quantizer, load_scales
 
 BLOCK = GAIN_BLOCK
 OPERATIONS = {
-    *[
-        "add",
-        "sub",
-        "mul",
-        "div",
-        "neg",
-        "abs",
-        "max",
-        "min",
-        "square",
-        "sqrt",
-        "eq",
-        "ne",
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "select_n",
-    ],
-    *("convert_element_type", "reduce_precision"),
+    *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "square", "sqrt"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "select_n", "convert_element_type", "reduce_precision"),
 }
+
+# On one device a `whole` pass does everything. Between devices, `encode` stops at the message and
+# gives what it holds. `absorb` takes that for the own and the neighbours' rows, and ends the step.
+Pass = Literal["whole", "encode", "absorb"]
+
+
+class Unpacked(NamedTuple):
+    """A message, with a row for each agent. A pass ignores the parts that its rule lacks."""
+
+    levels: jax.Array  # With no compression, the values.
+    scales: jax.Array  # For each block.
+    gains: jax.Array  # For each block.
 
 
 class Split(NamedTuple):
@@ -115,6 +111,30 @@ def result_dtype(task: Task) -> jnp.dtype:
     return made.get(task.program.outputs[0]) or working_dtype(task.inputs.x)
 
 
+def level_type(top: int) -> str:
+    return "int8" if top < 128 else "int16"
+
+
+def exchange(task: Task, network: Network, own: Unpacked, hold: reference.Hold) -> Talk[Unpacked]:
+    """Send the reference's payload, and append the neighbours' rows to the own."""
+    (message,), (levels, scales, gains) = task.program.messages, own
+    codec, size = task.codec_of(message), task.inputs.x.shape[1]
+
+    def unpacked(top: int, payload: Fields) -> tuple[jax.Array, jax.Array]:
+        words = hold(lambda: words_of(payload["digits"], 2 * top + 1, size))
+        levels = hold(
+            lambda: (digits_of(words, 2 * top + 1).astype("int32") - top).astype(level_type(top))
+        )
+        return levels.ravel()[:size], load_scales(payload["scales"])
+
+    payload = jax.vmap(codec.pack)(levels, scales) if isinstance(codec, Quantizer) else levels
+    sent = payload, gains if message.kind == "track_weighted" else None
+    ((levels, gains),) = yield [Parcel(network.links(message.round), sent)]
+    if isinstance(codec, Quantizer):
+        levels, scales = jax.vmap(functools.partial(unpacked, codec.top))(levels)
+    return Unpacked(levels, scales, scales if gains is None else gains)
+
+
 def differentiable(
     kernel: Callable[[Sequence[Task]], list[Done]], tasks: Sequence[Task], network: Network
 ) -> list[Done]:
@@ -146,9 +166,8 @@ def _split(program: Program, count: int) -> Split | None:
     latest, references = {slot: slot for slot in arrays}, {}
     for message in program.messages:
         if message.kind != "send":
-            if (origin := latest.pop(message.inputs[1], None)) is None or message.inputs[
-                2
-            ] in varying:
+            origin = latest.pop(message.inputs[1], None)
+            if origin is None or message.inputs[2] in varying:
                 return None
             latest[message.outputs[-1]] = references[message.outputs[-1]] = origin
             references[message.inputs[1]] = origin

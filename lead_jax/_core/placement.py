@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
+from lead_jax._transport.transports import varying_axes
 from lead_jax.base import PyTree, Shape
 
 _ambient_axis = contextvars.ContextVar[Hashable | None]("ambient_axis", default=None)
@@ -139,8 +140,7 @@ def find(leaves: Sequence[jax.Array], agents: int, axis_name: Hashable | None) -
 
 def manual_shards(x: jax.Array, axis_name: Hashable | None) -> int:
     """The devices that hold other parts of this leaf, where the caller has mapped those axes."""
-    kind, own = jax.typeof(x), axis_name if isinstance(axis_name, tuple) else (axis_name,)
-    varying = kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+    own, varying = axis_name if isinstance(axis_name, tuple) else (axis_name,), varying_axes(x)
     return math.prod(jax.lax.axis_size(name) for name in varying if name not in own and axis_name)
 
 

@@ -110,6 +110,12 @@ class Collective:
         return jax.tree.unflatten(tree, map(_restore, pieces, arrays))
 
 
+def varying_axes(x: jax.Array) -> frozenset[Hashable]:
+    """The mapped axes over which its type lets it differ. There are none without `check_vma`."""
+    kind = jax.typeof(x)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
 def _swapped(parts: jax.Array) -> jax.Array:
     return parts.swapaxes(0, 1)
 

@@ -14,6 +14,7 @@ import lead_jax
 from lead_jax import _backends, compression, topology
 from lead_jax._backends import gpu
 from lead_jax._backends.cpu import compiler
+from lead_jax._core import placement
 from lead_jax._core.optimizer import advance, build
 from tests.helpers import IRREGULAR, KEY, assert_close, mesh_of
 from tests.stored.cases import OwnRule
@@ -40,12 +41,10 @@ def backend(request, monkeypatch):
 
     def in_turn(body, count, in_place, read, fresh):
         def stateful(refs):
-            jax.lax.fori_loop(0, count, lambda b, _: body(b, refs[0], *refs[1], refs[2]), None)
+            jax.lax.fori_loop(0, count, lambda block, _: body(block, *refs), None)
 
-        results = pl.run_state(stateful)(
-            (in_place, read, jnp.full(fresh.shape, jnp.nan, fresh.dtype))
-        )
-        return results[0], results[2]
+        junk = jax.tree.map(lambda like: jnp.full(like.shape, 77, like.dtype), fresh)
+        return pl.run_state(stateful)((in_place, read, junk))[::2]
 
     launch = importlib.import_module("lead_jax._backends.gpu.launch")
     monkeypatch.setattr(launch, "over_blocks", in_turn)
@@ -133,6 +132,39 @@ def test_between_devices_the_cpu_kernel_is_the_references(make, x64):
     assert_close(results[0][0], results[1][0], 1e-6)
 
 
+def between_devices(tx, x, devices, applies=False, check_vma=False):
+    def step(x):
+        state = tx.init(jax.tree.map(jnp.cos, x))
+        with placement.on_axis("agents"):
+            return advance(tx._settings, jax.tree.map(jnp.sin, x), state, x, applies)
+
+    specs = dict.fromkeys(("in_specs", "out_specs"), jax.P("agents"))
+    return jax.jit(jax.shard_map(step, mesh=mesh_of(devices), check_vma=check_vma, **specs))
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="It needs several devices.")
+@pytest.mark.parametrize("backend", ["gpu"], indirect=True)
+@pytest.mark.parametrize(
+    ("make", "graph", "devices", "applies"),
+    [
+        (lead_jax.lead, IRREGULAR, 5, True),
+        (lead_jax.lead_adam, topology.ring(4), 2, False),
+        (lead_jax.dgd, TRIANGLE, 3, False),
+    ],
+)
+def test_between_devices_the_gpu_kernels_are_the_references(make, graph, devices, applies, backend):
+    tx = make(0.1, graph, axis_name="agents")
+    x = model(tx)
+    x[1] = x[1].at[0, 550].set(jnp.nan)
+    steps = [between_devices(on(name, tx), x, devices, applies) for name in (backend, "reference")]
+    assert ["run_state" in str(step.trace(x).jaxpr) for step in steps] == [True, False]
+    found, expected = (step(x) for step in steps)
+    assert_nearly_all_close(found[:2], expected[:2])
+    np.testing.assert_allclose(found[0][1], expected[0][1], 1e-4, 1e-5)
+    if applies:
+        np.testing.assert_allclose(found[2], expected[2], 1e-3)
+
+
 def test_an_update_can_be_differentiated_and_mapped():
     x = jax.random.normal(KEY, (5, 9))
 
@@ -178,3 +210,19 @@ def test_the_gpu_kernel_lowers_for_cuda(case, dtype, applies, monkeypatch):
     text = step.trace(x, tx.init(x)).lower(lowering_platforms=("cuda",)).as_text()
     jax.clear_caches()
     assert text.count("custom_call @mosaic_gpu") == 2
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="It needs several devices.")
+@pytest.mark.parametrize(("make", "dtype"), [("lead", "float32"), ("lead_adam", "bfloat16")])
+def test_the_gpu_kernels_between_devices_lower_for_cuda(make, dtype, monkeypatch):
+    monkeypatch.setattr(gpu, "unfit_machine", lambda: None)
+    monkeypatch.setattr(_backends, "_device", lambda: "gpu")
+    jax.clear_caches()
+    tx = on("gpu", getattr(lead_jax, make)(0.1, topology.ring(4), axis_name="agents"))
+    x = model(tx, dtype)
+    text = between_devices(tx, x, 4).trace(x).lower(lowering_platforms=("cuda",)).as_text()
+    jax.clear_caches()
+    assert text.count("custom_call @mosaic_gpu") == 4
+    checked = between_devices(tx, x, 4, check_vma=True).trace(x)
+    assert "mosaic_gpu" not in checked.lower(lowering_platforms=("cuda",)).as_text()

@@ -3,7 +3,6 @@
 XLA's CPU code writes each intermediate array to memory, and runs a loop over chunks on one core.
 """
 
-import functools
 import os
 from collections.abc import Sequence
 
@@ -13,13 +12,12 @@ import jax.numpy as jnp
 from lead_jax._backends import fusion
 from lead_jax._backends.cpu import compiler
 from lead_jax._backends.cpu.plain import hold
-from lead_jax._backends.cpu.source import Kernel, Pass, level_type, source
+from lead_jax._backends.cpu.source import Kernel, source
+from lead_jax._backends.fusion import Pass, level_type
 from lead_jax._backends.task import Done, Talk, Task, carry_out, together
 from lead_jax._stages.tracing import working_dtype
 from lead_jax._transport.network import Network
-from lead_jax._transport.transports import Parcel
-from lead_jax.compression._packing import Fields, digits_of, words_of
-from lead_jax.compression._quantize import Quantizer, load_scales
+from lead_jax.compression._quantize import Quantizer
 
 _ROWS_IN_A_TILE = 32  # Of one block. With its temporaries, a tile then fits a level-2 cache.
 
@@ -53,21 +51,9 @@ def _in_two_passes(task: Task, network: Network) -> Talk[Done]:
     blocks = jnp.zeros_like(x, real, (len(x), -(-x.shape[1] // fusion.BLOCK)))
     levels = jnp.zeros_like(x, level_type(codec.top) if isinstance(codec, Quantizer) else real)
     like = [levels, blocks, blocks.astype(jnp.float32)]
-    levels, scales, gains, _ = _call(task, network, "encode", like, {})
-    payload = jax.vmap(codec.pack)(levels, scales) if isinstance(codec, Quantizer) else levels
-    sent = payload, gains if message.kind == "track_weighted" else None
-    ((levels, gains),) = yield [Parcel(network.links(message.round), sent)]
-    if isinstance(codec, Quantizer):
-        levels, scales = jax.vmap(functools.partial(_unpacked, codec.top, x.shape[1]))(levels)
-    return _finish(task, network, "absorb", levels, scales, scales if gains is None else gains)
-
-
-def _unpacked(top: int, size: int, payload: Fields) -> tuple[jax.Array, jax.Array]:
-    words = hold(lambda: words_of(payload["digits"], 2 * top + 1, size))
-    levels = hold(
-        lambda: (digits_of(words, 2 * top + 1).astype("int32") - top).astype(level_type(top))
-    )
-    return levels.ravel()[:size], load_scales(payload["scales"])
+    *own, _ = _call(task, network, "encode", like, {})
+    held = yield from fusion.exchange(task, network, fusion.Unpacked(*own), hold)
+    return _finish(task, network, "absorb", *held)
 
 
 def _finish(task: Task, network: Network, kind: Pass, *received: jax.Array) -> Done:

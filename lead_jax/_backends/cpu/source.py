@@ -5,14 +5,11 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import Literal
 
 import jax.numpy as jnp
 
-from lead_jax._backends.fusion import BLOCK, Split
+from lead_jax._backends.fusion import BLOCK, Pass, Split, level_type
 from lead_jax._stages.program import Message, Op, Program, Slot
-
-Pass = Literal["whole", "encode", "absorb"]
 
 _INFIX = dict(
     zip(
@@ -40,10 +37,8 @@ _VALUE, _Q, _SCALES, _GAINS = range(4)
 @dataclasses.dataclass(frozen=True)
 class Kernel:
     """The inputs are the sizes, the arrays and the uniform table. Then for each message come its
-    dither, its reference's first row, and its links' ends and weights.
-
-    On one device a `whole` pass does everything. Between devices, `encode` stops at the message and
-    gives its levels, scales and gains. `absorb` takes those of all held rows as further inputs.
+    dither, its reference's first row, and its links' ends and weights. An `absorb` pass takes the
+    message as further inputs.
 
     Attributes:
         top: The quantizer's highest level, or 0 for no compression.
@@ -58,10 +53,6 @@ class Kernel:
     top: int
     nearest: bool
     blocks_in_a_tile: int
-
-
-def level_type(top: int) -> str:
-    return "int8" if top < 128 else "int16"
 
 
 @functools.lru_cache(maxsize=256)

@@ -8,30 +8,42 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lead_jax._backends.fusion import BLOCK, Split
-from lead_jax._stages.program import Message, Op, Program, Slot, Values
+from lead_jax._backends.fusion import BLOCK, Pass, Split
+from lead_jax._stages.program import Op, Program, Slot, Values
+
+References = dict[tuple[int, int], jax.Array]  # By array and row.
 
 _LARGEST = float(np.finfo(np.float32).max)
 
 
 class Round(NamedTuple):
     first_row: int  # Of its graph, in a reference.
-    neighbours: tuple[tuple[tuple[int, float], ...], ...]  # For each agent, (agent, weight).
+    held: int  # The device's own rows, and then copies of its remote neighbours'.
+    neighbours: tuple[tuple[int, ...], ...]  # For each own row, those it has on any device.
+
+
+class Encoded(NamedTuple):
+    """One row's message. The scale and the gain are the same in every lane."""
+
+    levels: jax.Array  # With no compression, the values.
+    scale: jax.Array | None
+    gain: jax.Array | None
 
 
 class Memory(NamedTuple):
     """The kernel's view of its block."""
 
     load: Callable[[int, int], jax.Array]  # (array, row)
-    store: Callable[[int, int, jax.Array], None]  # (output, row, values)
     uniform: Callable[[int, int], jax.Array]  # (row, column of the table)
     word: Callable[[int, int, int], jax.Array]  # (message, row, which of the two)
+    weight: Callable[[int, int, int], jax.Array]  # (message, row, neighbour)
+    arrived: Callable[[int], Encoded]  # (held row)
     columns: jax.Array  # Each lane's column in its leaf.
     real: jax.Array | None  # Which lanes are no padding. None means all.
     size: jax.Array | int
@@ -47,87 +59,120 @@ class Kernel:
     top: int
     nearest: bool
     applies: bool
+    kind: Pass
 
-    def run(self, memory: Memory) -> list[jax.Array]:
-        """Returns each agent's squared compression errors, lane by lane."""
+    def encode(self, memory: Memory) -> list[Encoded]:
+        rows, references = self._load(memory)
+        self._stage(0, rows)
+        return [self._encoded(0, row, rows, references, memory) for row in range(len(rows))]
+
+    def run(self, memory: Memory, store: Callable[[int, int, jax.Array], None]) -> list[jax.Array]:
+        """`store` takes an output, a row and its values. Returns each lane's squared errors."""
+        rows, references = self._load(memory)
+        errors = [jnp.zeros(BLOCK, jnp.float32) for _ in rows]
+        for index in range(len(self.rounds)):
+            self._stage(index, rows)
+            self._exchange(index, rows, references, errors, memory)
+        self._stage(len(self.rounds), rows)
+
+        for (k, row), value in references.items():
+            store(k - 1, row, value)
+        for k, slot in enumerate(self.program.outputs):
+            for row in range(len(rows)) if slot not in self.parts.references else ():
+                store(k, row, _lanes(rows[row][slot]))
+        return errors
+
+    def _load(self, memory: Memory) -> tuple[list[Values], References]:
+        """All loads come first, so that they are in flight together."""
         agents, parts = range(len(self.rounds[0].neighbours)), self.parts
         rows: list[Values] = [
             {slot: memory.uniform(row, k) for k, slot in enumerate(parts.uniform)} for row in agents
         ]
-        # All loads come first, so that they are in flight together.
         for k, slot in enumerate(parts.arrays):
             for row in agents if slot not in parts.references else ():
                 rows[row][slot] = memory.load(k, row).astype(jnp.float32)
-        references = {
-            (k, round_.first_row + row): memory.load(k, round_.first_row + row)
-            for message, round_ in zip(self.program.messages, self.rounds, strict=True)
-            if message.kind != "send" and (k := self._array_of(message))
-            for row in agents
-        }
+        places = [
+            self._place(index, row)
+            for index, round_ in enumerate(self.rounds)
+            if self.program.messages[index].kind != "send"
+            for row in range(len(rows) if self.kind == "encode" else round_.held)
+        ]
+        return rows, {place: memory.load(*place) for place in places}
 
-        errors = [jnp.zeros(BLOCK, jnp.float32) for _ in agents]
-        for index, stage in enumerate(parts.stages):
-            for values in rows:
-                values.update((op.outputs[0], _apply(op, values)) for op in stage)
-            if index < len(self.rounds):
-                self._exchange(index, rows, references, errors, memory)
+    def _stage(self, index: int, rows: list[Values]) -> None:
+        for values in rows:
+            values.update((op.outputs[0], _apply(op, values)) for op in self.parts.stages[index])
 
-        for (k, row), value in references.items():
-            memory.store(k - 1, row, value)
-        for k, slot in enumerate(self.program.outputs):
-            for row in agents if slot not in parts.references else ():
-                memory.store(k, row, _lanes(rows[row][slot]))
-        return errors
+    def _place(self, index: int, row: int) -> tuple[int, int]:
+        """The array and the row of a message's reference."""
+        slot = self.parts.references[self.program.messages[index].inputs[1]]
+        return self.parts.arrays.index(slot), self.rounds[index].first_row + row
 
-    def _array_of(self, message: Message) -> int:
-        return self.parts.arrays.index(self.parts.references[message.inputs[1]])
+    def _value(
+        self, index: int, row: int, rows: list[Values], references: References, memory: Memory
+    ) -> jax.Array:
+        message = self.program.messages[index]
+        value = _lanes(rows[row][message.inputs[0]])
+        if message.kind != "send":
+            value = value - references[self._place(index, row)]
+        return _masked(value, memory)
+
+    def _encoded(
+        self, index: int, row: int, rows: list[Values], references: References, memory: Memory
+    ) -> Encoded:
+        message, gain = self.program.messages[index], None
+        value = self._value(index, row, rows, references, memory)
+        for slot in message.inputs[3:]:
+            gain = _masked(_lanes(rows[row][slot]), memory)
+            gain = jnp.sqrt(_lanes(jnp.sum(gain * gain) / memory.size))
+        if not self.top or message.exact:
+            return Encoded(value, None, gain)
+        size, words = jnp.abs(value), (memory.word(index, row, k) for k in range(2))
+        peak = _lanes(jnp.max(jnp.where(size <= _LARGEST, size, jnp.inf)))
+        dither = 0.5 if self.nearest else _uniform(next(words), next(words), memory.columns)
+        # An infinite peak less itself is the NaN that the block must decode to.
+        scale = peak + (peak - peak)
+        raised = size / jnp.where(scale > 0, scale, 1.0) * self.top + dither
+        level = jnp.where(raised < self.top, raised, self.top).astype(jnp.int32).astype(jnp.float32)
+        return Encoded(jnp.where(value < 0, 0.0 - level, level), scale, gain)
 
     def _exchange(
         self,
         index: int,
         rows: list[Values],
-        references: dict[tuple[int, int], jax.Array],
+        references: References,
         errors: list[jax.Array],
         memory: Memory,
     ) -> None:
-        message, (first_row, neighbours) = self.program.messages[index], self.rounds[index]
-        estimates, gains = [], []
-        for row, values in enumerate(rows):
-            value, tracks = _lanes(values[message.inputs[0]]), message.kind != "send"
-            if tracks:
-                h = references[place := (self._array_of(message), first_row + row)]
-                value = value - h
-            q = value = _masked(value, memory)
-            if self.top and not message.exact:
-                q = self._quantized(
-                    value, functools.partial(memory.word, index, row), memory.columns
-                )
-                errors[row] += (q - value) * (q - value)
-            if tracks:
-                references[place] = h + values[message.inputs[2]] * q
+        message, round_ = self.program.messages[index], self.rounds[index]
+        tracks, estimates, gains = message.kind != "send", [], list[Any]()
+        for row in range(round_.held):
+            if self.kind == "absorb":
+                q, scale, gain = memory.arrived(row)
             else:
-                values[message.outputs[0]] = q
+                q, scale, gain = self._encoded(index, row, rows, references, memory)
+            if self.top and not message.exact:
+                assert scale is not None
+                q = q * (1 / self.top) * scale
+                if row < len(rows):
+                    error = q - self._value(index, row, rows, references, memory)
+                    errors[row] += error * error
+            if tracks:
+                h = references[place := self._place(index, row)]
+                references[place] = h + rows[0][message.inputs[2]] * q
+            elif row < len(rows):
+                rows[row][message.outputs[0]] = q
             estimates.append(h + q if tracks else q)
-            for slot in message.inputs[3:]:
-                gain = _masked(_lanes(values[slot]), memory)
-                gains.append(jnp.sqrt(_lanes(jnp.sum(gain * gain) / memory.size)))
+            gains.append(gain)
         products: Sequence[Slot] = message.outputs[:-1] if tracks else message.outputs[1:]
         for row, values in enumerate(rows):
-            terms = {j: weight * (estimates[row] - estimates[j]) for j, weight in neighbours[row]}
+            terms = {}
+            for j in round_.neighbours[row]:
+                weight = _lanes(memory.weight(index, row, j))  # Zero on a device without this link.
+                terms[j] = jnp.where(weight != 0, weight * (estimates[row] - estimates[j]), 0.0)
             values[products[0]] = _sum(list(terms.values()))
             for slot in products[1:]:
                 values[slot] = _sum([jnp.minimum(gains[row], gains[j]) * terms[j] for j in terms])
-
-    def _quantized(
-        self, value: jax.Array, word: Callable[[int], jax.Array], index: jax.Array
-    ) -> jax.Array:
-        size = jnp.abs(value)
-        peak = _lanes(jnp.max(jnp.where(size <= _LARGEST, size, jnp.inf)))
-        dither = 0.5 if self.nearest else _uniform(word(0), word(1), index)
-        raised = size / jnp.where(peak > 0, peak, 1.0) * self.top + dither
-        level = jnp.where(raised < self.top, raised, self.top).astype(jnp.int32).astype(jnp.float32)
-        # An infinite peak less itself is the NaN that the block must decode to.
-        return jnp.where(value < 0, 0.0 - level, level) * (1 / self.top) * peak + (peak - peak)
 
 
 def _uniform(first: jax.Array, second: jax.Array, index: jax.Array) -> jax.Array:

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import pallas as pl
 
-from lead_jax._backends.fusion import BLOCK
-from lead_jax._backends.gpu.block import Kernel, Memory
+from lead_jax._backends.fusion import BLOCK, Unpacked, level_type
+from lead_jax._backends.gpu.block import Encoded, Kernel, Memory
+from lead_jax.base import PyTree
 
 
 class Tables(NamedTuple):
@@ -17,12 +19,40 @@ class Tables(NamedTuple):
 
     uniform: jax.Array  # (leaves, rows, values)
     words: jax.Array  # (leaves, messages, rows, 2)
+    weights: jax.Array  # (messages, rows, held rows)
     blocks: jax.Array  # (blocks, 3): each one's leaf, first column and size. One row: a whole leaf.
 
 
+@functools.partial(jax.jit, static_argnames=("kernel", "joined"))
+def encode(kernel: Kernel, arrays: Sequence[jax.Array], tables: Tables, joined: bool) -> Unpacked:
+    """The message. Its levels have no values beyond the whole blocks."""
+    x, (message,) = arrays[0], kernel.program.messages
+    count = x.shape[1] // BLOCK
+
+    def body(block: jax.Array, _: object, read: tuple, fresh: Unpacked) -> None:
+        first = read_lanes(read[1]) == 0
+        for row, sent in enumerate(kernel.encode(_memory(block, joined, *read, None))):
+            levels = sent.levels if sent.scale is None else sent.levels.astype(jnp.int32)
+            fresh.levels[row, pl.ds(block * BLOCK, BLOCK)] = levels.astype(fresh.levels.dtype)
+            for ref, lanes in zip(fresh[1:], sent[1:], strict=True):
+                # Only a reduction leads from lanes to a number, and a maximum would drop a NaN.
+                number = np.float32(0) if lanes is None else jnp.sum(jnp.where(first, lanes, 0.0))
+                ref[row, block] = number
+
+    blocks = jax.ShapeDtypeStruct((len(x), count), jnp.float32)
+    wire = level_type(kernel.top) if kernel.top and not message.exact else "float32"
+    fresh = Unpacked(jax.ShapeDtypeStruct(x.shape, wire), blocks, blocks)
+    return over_blocks(body, count, [], (arrays, _lanes(), tables), fresh)[1]
+
+
 @functools.partial(jax.jit, static_argnames=("kernel", "dtype", "joined"))
-def launch(
-    kernel: Kernel, arrays: Sequence[jax.Array], tables: Tables, dtype: jnp.dtype, joined: bool
+def finish(
+    kernel: Kernel,
+    arrays: Sequence[jax.Array],
+    tables: Tables,
+    joined: bool,
+    dtype: jnp.dtype,
+    arrived: Unpacked | None,
 ) -> tuple[list[jax.Array], jax.Array | None]:
     """The outputs, and each agent's squared error in each block if the kernel applies its result.
 
@@ -31,34 +61,57 @@ def launch(
     x, g, *kept = arrays
     count = x.shape[1] // BLOCK
 
-    def body(block: jax.Array, state: list[jax.Ref], *refs: jax.Ref) -> None:
-        (x, g, lanes, uniform, words, blocks, fresh), columns = refs, pl.ds(block * BLOCK, BLOCK)
+    def body(block: jax.Array, state: list[jax.Ref], read: tuple, fresh: jax.Ref) -> None:
+        (x, g), *others = read
         inputs = [state[0] if kernel.applies else x, g, *state[kernel.applies :]]
         outputs = state if kernel.applies else [fresh, *state]
-        leaf, lane = blocks[block if joined else 0, 0], read_lanes(lanes)
 
         def store(k: int, row: int, value: jax.Array) -> None:
-            outputs[k][row, columns] = value.astype(outputs[k].dtype)
+            outputs[k][row, pl.ds(block * BLOCK, BLOCK)] = value.astype(outputs[k].dtype)
 
-        memory = Memory(
-            load=lambda k, row: read_lanes(inputs[k].at[row, columns]),
-            store=store,
-            uniform=lambda row, k: uniform[leaf, row, k],
-            word=lambda message, row, k: words[leaf, message, row, k],
-            columns=lane + (blocks[block, 1] if joined else block * BLOCK),
-            real=lane < blocks[block, 2] if joined else None,
-            size=blocks[block, 2].astype(jnp.float32) if joined else BLOCK,
-        )
-        errors = kernel.run(memory)
+        errors = kernel.run(_memory(block, joined, inputs, *others), store)
         for row, error in enumerate(errors if kernel.applies else ()):
             fresh[row, block] = jnp.sum(error)
 
-    lanes = jnp.arange(BLOCK, dtype=jnp.int32)
     shape, dtype = ((len(x), count), jnp.dtype("float32")) if kernel.applies else (x.shape, dtype)
-    read = (lanes if kernel.applies else x, g, lanes, *tables)
+    read = ((None if kernel.applies else x, g), _lanes(), tables, arrived)
     in_place = [x] * kernel.applies + kept
     written, fresh = over_blocks(body, count, in_place, read, jax.ShapeDtypeStruct(shape, dtype))
     return (written, fresh) if kernel.applies else ([fresh, *written], None)
+
+
+def _memory(
+    block: jax.Array,
+    joined: bool,
+    arrays: Sequence[jax.Ref],
+    lanes: jax.Ref,
+    tables: Tables,
+    arrived: Unpacked | None,
+) -> Memory:
+    blocks, columns = tables.blocks, pl.ds(block * BLOCK, BLOCK)
+    leaf, lane = blocks[block if joined else 0, 0], read_lanes(lanes)
+
+    def message_of(row: int) -> Encoded:
+        assert arrived is not None
+        levels = read_lanes(arrived.levels.at[row, columns])
+        levels = levels if levels.dtype == jnp.float32 else levels.astype(jnp.int32)
+        scale, gain = (jnp.broadcast_to(ref[row, block], (BLOCK,)) for ref in arrived[1:])
+        return Encoded(levels.astype(jnp.float32), scale, gain)
+
+    return Memory(
+        load=lambda k, row: read_lanes(arrays[k].at[row, columns]),
+        uniform=lambda row, k: tables.uniform[leaf, row, k],
+        word=lambda message, row, k: tables.words[leaf, message, row, k],
+        weight=lambda message, row, neighbour: tables.weights[message, row, neighbour],
+        arrived=message_of,
+        columns=lane + (blocks[block, 1] if joined else block * BLOCK),
+        real=lane < blocks[block, 2] if joined else None,
+        size=blocks[block, 2].astype(jnp.float32) if joined else BLOCK,
+    )
+
+
+def _lanes() -> jax.Array:
+    return jnp.arange(BLOCK, dtype=jnp.int32)
 
 
 def read_lanes(ref: jax.Ref) -> jax.Array:
@@ -70,20 +123,25 @@ def read_lanes(ref: jax.Ref) -> jax.Array:
 
 
 def over_blocks(
-    body: Callable[..., None],
-    count: int,
-    in_place: list[jax.Array],
-    read: Sequence[jax.Array],
-    fresh: jax.ShapeDtypeStruct,
-) -> tuple[list[jax.Array], jax.Array]:
+    body: Callable[..., None], count: int, in_place: list[jax.Array], read: PyTree, fresh: PyTree
+) -> tuple[list[jax.Array], PyTree]:
+    """Call `body(block, in_place, read, fresh)` on references. `fresh` is given as shapes."""
+
+    def stateful(refs: tuple[list[jax.Ref], PyTree]) -> None:
+        on_grid(lambda block, given: body(block, refs[0], given, refs[1]), count, read)
+
+    empty = jax.tree.map(lambda like: jax.lax.empty(like.shape, like.dtype), fresh)
+    return pl.run_state(stateful)((in_place, empty))
+
+
+def on_grid(body: Callable[[jax.Array, PyTree], None], count: int, read: PyTree) -> None:
     from jax.experimental.pallas import mosaic_gpu
 
-    def stateful(refs: tuple[list[jax.Ref], jax.Ref]) -> None:
-        def one(*given: jax.Ref) -> None:
-            body(jax.lax.axis_index("block"), refs[0], *given, refs[1])
+    leaves, tree = jax.tree.flatten(read)
 
-        # The default semantics infer layouts, which takes minutes for a kernel of this length.
-        by_lane = mosaic_gpu.CompilerParams(lowering_semantics=mosaic_gpu.LoweringSemantics.Lane)
-        mosaic_gpu.kernel(one, grid=(count,), grid_names=("block",), compiler_params=by_lane)(*read)
+    def one(*refs: jax.Ref) -> None:
+        body(jax.lax.axis_index("block"), tree.unflatten(refs))
 
-    return pl.run_state(stateful)((in_place, jax.lax.empty(fresh.shape, fresh.dtype)))
+    # The default semantics infer layouts, which takes minutes for a kernel of this length.
+    by_lane = mosaic_gpu.CompilerParams(lowering_semantics=mosaic_gpu.LoweringSemantics.Lane)
+    mosaic_gpu.kernel(one, grid=(count,), grid_names=("block",), compiler_params=by_lane)(*leaves)

@@ -150,12 +150,14 @@ def run_all(
 def most_at_once(setup: Setup, params: PyTree, model_state: PyTree, data: Data) -> int:
     agent = np.arange(setup.agents, dtype=np.int32)
     state = jax.eval_shape(functools.partial(init_block, setup), params, model_state, agent)
-    step = jax.make_jaxpr(block_step)(state, data, np.zeros(2, np.uint32))
+    step = jax.make_jaxpr(block_step)(state, data, words := np.zeros(2, np.uint32))
     # Without compiling, the best guide to a cell's memory is its state and its largest array.
     cell = 3 * payload_bytes(state) + 3 * _largest_intermediate(step.jaxpr, data)
     available = memory.device_bytes() - payload_bytes(data)
     memory.require(cell, available, "One cell", "Use a smaller model or batch.")
     room = min(available / 4, _CPU_BATCH_BYTES if jax.default_backend() == "cpu" else math.inf)
+    if convolves_on_cpu(block_step, state, data, words):
+        return 1
     # Cells that run together read the data once, which pays for leaving the cache.
     return max(1, int(max(room, min(available / 4, 8 * payload_bytes(data))) // cell))
 

@@ -179,6 +179,28 @@ def test_an_update_can_be_differentiated_and_mapped():
     assert_close(*slopes, 1e-4)
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="It is about the CPU's kernel.")
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_under_vmap_one_call_gives_each_cell_its_own_step(dtype):
+    """Nine cells of 17 tiles each, so that two threads part in the middle of one."""
+    x = model(CASES["lead"](), dtype)
+    gradients = jax.tree.map(lambda a: jnp.stack([a, -a, 2 * a]), x)
+
+    def step(g, seed):
+        tx = lead_jax.lead(0.1, IRREGULAR, seed=seed)
+        return advance(tx._settings, g, tx.init(x), x, True)
+
+    mapped = jax.jit(jax.vmap(jax.vmap(step), (None, 0)))
+    seeds = jnp.arange(9, dtype="uint32").reshape(3, 3)
+    assert "while" not in mapped.lower(gradients, seeds).as_text()
+    found, alone = mapped(gradients, seeds), jax.jit(step)
+    for i, j in [(0, 0), (1, 1), (2, 1), (0, 2)]:
+        own = jax.tree.map(lambda a, i=i, j=j: a[i, j], found)
+        expected = alone(jax.tree.map(lambda a, j=j: a[j], gradients), seeds[i, j])
+        assert_nearly_all_close(own, expected)
+        np.testing.assert_allclose(own[2], expected[2], 1e-5)
+
+
 def test_the_reference_takes_what_a_kernel_cannot_and_says_why(monkeypatch):
     x, own = (
         jnp.ones((5, 3)),

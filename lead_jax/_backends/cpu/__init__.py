@@ -76,7 +76,7 @@ def _call(
     real, held = working_dtype(x), len(network.links(task.program.messages[0].round).held)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = max(1, (cores or 1) // min(network.devices, jax.local_device_count()))
-    inputs = [jnp.array([threads, held, like[0].dtype.itemsize], jnp.int32)]
+    inputs = [jnp.array([threads, held], jnp.int32)]
     inputs += [*fusion.arrays_of(task), fusion.uniform_table(task, kernel.parts)]
     for message in task.program.messages:
         links = network.links(message.round)
@@ -95,7 +95,7 @@ def _call(
         compiler.target(source(kernel)),
         types,
         input_output_aliases=aliases,
-        vmap_method="sequential",
+        vmap_method="broadcast_all",
     )
     return call(*inputs, *received)
 

@@ -19,13 +19,17 @@
 #define EACH(i, n) for (int64_t i = 0; i < (n); i++)
 
 typedef struct {
-  XLA_FFI_Buffer **in, **out;
-  int64_t rows, held, width, stride, first, last;  // A thread takes the columns first to last.
-  real *scratch, *error;
+  const XLA_FFI_CallFrame* frame;
+  void **in, **out;  // The buffers, from the start of the current cell.
+  int64_t cells, rows, held, width, stride;
+  int64_t first, last;  // A thread takes these tiles, counted through all cells.
+  real *scratch, *errors, *error;  // Its squared errors for all cells, and for the current one.
 } Work;
 
-#define IN(type, k) ((type*)w->in[k]->data)
-#define OUT(type, k) ((type*)w->out[k]->data)
+#define IN(type, k) ((type*)w->in[k])
+#define OUT(type, k) ((type*)w->out[k])
+#define INPUT(k) ((const XLA_FFI_Buffer*)w->frame->args.args[k])
+#define OUTPUT(k) ((const XLA_FFI_Buffer*)w->frame->rets.rets[k])
 #define TEMPORARY(k, row) (w->scratch + ((k) * w->held + (row)) * w->stride)
 
 static void tile(const Work* w, int64_t start, int64_t n);
@@ -108,7 +112,7 @@ static inline void mix(const Work* w, int mixed, int values, int gains, int tabl
   const int32_t* ends = IN(int32_t, table);
   const real* weights = IN(real, table + 1);
   EACH(row, w->rows) memset(TEMPORARY(mixed, row), 0, n * sizeof(real));
-  EACH(term, w->in[table + 1]->dims[0]) {
+  EACH(term, INPUT(table + 1)->dims[INPUT(table + 1)->rank - 1]) {
     const int32_t row = ends[2 * term], source = ends[2 * term + 1];
     const real *own = TEMPORARY(values, row), *other = TEMPORARY(values, source);
     real* restrict sum = TEMPORARY(mixed, row);
@@ -121,10 +125,34 @@ static inline void mix(const Work* w, int mixed, int values, int gains, int tabl
   }
 }
 
-static void* run_columns(void* work) {
-  const Work* w = (const Work*)work;
-  for (int64_t start = w->first; start < w->last; start += TILE)
-    tile(w, start, w->last - start < TILE ? w->last - start : TILE);
+static int64_t bytes_of(const XLA_FFI_Buffer* buffer) {
+  const XLA_FFI_DataType type = buffer->dtype;
+  int64_t bytes = type == XLA_FFI_DataType_S8                                     ? 1
+                  : type == XLA_FFI_DataType_S16 || type == XLA_FFI_DataType_BF16 ? 2
+                  : type == XLA_FFI_DataType_F64                                  ? 8
+                                                                                  : 4;
+  EACH(axis, buffer->rank) bytes *= buffer->dims[axis];
+  return bytes;
+}
+
+static void* run_tiles(void* work) {
+  Work* w = (Work*)work;
+  const int64_t inputs = w->frame->args.size, all = inputs + w->frame->rets.size;
+  const int64_t tiles = (w->width + TILE - 1) / TILE;
+  char* data[all];
+  void* own[all];
+  int64_t cell_bytes[all];
+  EACH(k, all) {
+    const XLA_FFI_Buffer* buffer = k < inputs ? INPUT(k) : OUTPUT(k - inputs);
+    data[k] = (char*)buffer->data, cell_bytes[k] = bytes_of(buffer) / w->cells;
+  }
+  w->in = own, w->out = w->in + inputs;
+  for (int64_t at = w->first; at < w->last; at++) {
+    const int64_t cell = at / tiles, start = at % tiles * TILE;
+    EACH(k, all) w->in[k] = data[k] + cell * cell_bytes[k];
+    w->error = w->errors + cell * w->rows;
+    tile(w, start, w->width - start < TILE ? w->width - start : TILE);
+  }
   return NULL;
 }
 
@@ -137,8 +165,8 @@ static void ask_for_huge_pages(char* data, int64_t bytes) {
 #endif
 }
 
-// The first input is (threads, rows held, bytes of a result's entry). The second is x. The last
-// output is each row's squared compression error.
+// The first input is (threads, rows held). The second is x. The last output is each row's squared
+// compression error. Under vmap all buffers have the same further leading axes, which count cells.
 XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
   if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
     XLA_FFI_Metadata* about = ((XLA_FFI_Metadata_Extension*)frame->extension_start)->metadata;
@@ -147,15 +175,19 @@ XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
     about->traits = 0;
     return NULL;
   }
-  Work all = {(XLA_FFI_Buffer**)frame->args.args, (XLA_FFI_Buffer**)frame->rets.rets}, *w = &all;
-  w->held = IN(int32_t, 0)[1], w->rows = w->in[1]->dims[0], w->width = w->in[1]->dims[1];
+  Work all = {frame}, *w = &all;
+  const int32_t* sizes = (const int32_t*)INPUT(0)->data;
+  const int64_t* shape = INPUT(1)->dims + INPUT(1)->rank - 2;
+  w->cells = bytes_of(INPUT(0)) / (2 * sizeof(int32_t));
+  if (!w->cells) return NULL;
+  w->held = sizes[1], w->rows = shape[0], w->width = shape[1];
   w->stride = ((w->width < TILE ? w->width : TILE) + 31) / 16 * 16;  // Rows miss each other's sets.
-  ask_for_huge_pages(OUT(char, 0), w->rows * w->width * IN(int32_t, 0)[2]);
+  ask_for_huge_pages((char*)OUTPUT(0)->data, bytes_of(OUTPUT(0)));
 
-  const int64_t tiles = (w->width + TILE - 1) / TILE;
-  const int64_t each = TEMPORARIES * w->held * w->stride + (w->rows + 15) / 16 * 16;
-  int64_t count = 1 + w->rows * w->width / ELEMENTS_FOR_A_THREAD / 2;
-  if (count > IN(int32_t, 0)[0]) count = IN(int32_t, 0)[0];
+  const int64_t tiles = w->cells * ((w->width + TILE - 1) / TILE), errors = w->cells * w->rows;
+  const int64_t each = TEMPORARIES * w->held * w->stride + (errors + 15) / 16 * 16;
+  int64_t count = 1 + errors * w->width / ELEMENTS_FOR_A_THREAD / 2;
+  if (count > sizes[0]) count = sizes[0];
   if (count > MOST_THREADS) count = MOST_THREADS;
   if (count > tiles) count = tiles;
   real* memory = (real*)aligned_alloc(64, count * each * sizeof(real));
@@ -171,19 +203,18 @@ XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
   EACH(k, count) {
     Work* part = &parts[k];
     *part = all;
-    part->first = tiles * k / count * TILE;
-    part->last = k + 1 < count ? tiles * (k + 1) / count * TILE : w->width;
+    part->first = tiles * k / count, part->last = tiles * (k + 1) / count;
     part->scratch = memory + k * each;
-    part->error = part->scratch + TEMPORARIES * w->held * w->stride;
-    memset(part->error, 0, w->rows * sizeof(real));
-    started[k] = k && !pthread_create(&threads[k], NULL, run_columns, part);
+    part->errors = part->scratch + TEMPORARIES * w->held * w->stride;
+    memset(part->errors, 0, errors * sizeof(real));
+    started[k] = k && !pthread_create(&threads[k], NULL, run_tiles, part);
   }
-  EACH(k, count) if (!started[k]) run_columns(&parts[k]);
+  EACH(k, count) if (!started[k]) run_tiles(&parts[k]);
   EACH(k, count) if (started[k]) pthread_join(threads[k], NULL);
-  real* error = OUT(real, frame->rets.size - 1);
-  EACH(row, w->rows) {
+  real* error = (real*)OUTPUT(frame->rets.size - 1)->data;
+  EACH(row, errors) {
     error[row] = 0;
-    EACH(k, count) error[row] += parts[k].error[row];
+    EACH(k, count) error[row] += parts[k].errors[row];
   }
   free(memory);
   return NULL;

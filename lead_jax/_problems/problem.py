@@ -28,7 +28,7 @@ class Linear(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    loss_fn: Callable[..., jax.Array]
+    loss_fn: Callable[..., Any]
     params: Any
     shares: Shares
     scores: Scores | None = None  # (params, features) to a score for each class, or a number.

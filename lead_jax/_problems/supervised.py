@@ -91,7 +91,7 @@ def supervised(
     if custom:
         problem = _custom(Path(model), shares, examples[0][:1], count, seed)
     elif model in NETWORKS:
-        problem = _network(model, shares, examples[0][:1], count or 0, seed, dtype)
+        problem = _network(*network_scores(model, count or 0), shares, examples[0][:1], seed, dtype)
     else:
         problem = linear_model(shares, examples[0].shape[1], count, l2, dtype)
     test, validation = (held and encode(*held) for held in (dataset.test, dataset.validation))
@@ -125,6 +125,17 @@ def network_scores(name: str, classes: int) -> tuple[Any, Scores]:
     return module, lambda params, images: module.apply({"params": params}, images)  # type: ignore[return-value]
 
 
+def with_network(problem: Problem, module: Any) -> Problem:
+    """The same images, for another flax classifier."""
+
+    def scores(params: Any, images: jax.Array) -> jax.Array:
+        return module.apply({"params": params}, images)
+
+    sample = np.zeros((1, *problem.description["input_shape"]), np.uint8)
+    own = _network(module, scores, problem.shares, sample, 0, np.float32)
+    return dataclasses.replace(problem, loss_fn=own.loss_fn, params=own.params, scores=scores)
+
+
 def import_file(path: Path) -> ModuleType:
     """Run a Python file that the user named."""
     spec = importlib.util.spec_from_file_location(f"_lead_jax_user_{path.stem}", path)
@@ -136,9 +147,8 @@ def import_file(path: Path) -> ModuleType:
 
 
 def _network(
-    name: str, shares: Shares, sample: np.ndarray, classes: int, seed: int, dtype: Any
+    module: Any, scores: Scores, shares: Shares, sample: np.ndarray, seed: int, dtype: Any
 ) -> Problem:
-    module, scores = network_scores(name, classes)
     params = jax.device_get(jax.jit(module.init)(jax.random.key(seed), sample)["params"])
 
     def loss(params: Any, batch: Any) -> jax.Array:

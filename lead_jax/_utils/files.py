@@ -154,6 +154,12 @@ def require_unused(folder: Path) -> None:
         )
 
 
+def existing(source: str, flag: str) -> Path:
+    if not (path := Path(source).expanduser()).exists():
+        raise FileNotFoundError(f"There is no file or folder {path}. Check the path after {flag}.")
+    return path
+
+
 def cache_folder(name: str) -> Path | None:
     """A folder of this user's for what can be made again, or None if there can be none."""
     try:

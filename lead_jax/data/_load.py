@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from lead_jax._utils.files import existing
 from lead_jax.data import _images, _libsvm, _sources, _tabular
 from lead_jax.data._arrays import read_npz
 from lead_jax.data._benchmarks import read_benchmark
@@ -64,12 +65,6 @@ def load_features(
 
 def is_table(path: Path, choices: Columns) -> bool:
     return path.is_file() and _form(path, choices) == "table"
-
-
-def existing(source: str, flag: str) -> Path:
-    if not (path := Path(source).expanduser()).exists():
-        raise FileNotFoundError(f"There is no file or folder {path}. Check the path after {flag}.")
-    return path
 
 
 def _form(path: Path, choices: Columns) -> str:

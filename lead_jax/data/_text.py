@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from lead_jax._utils.files import existing
 from lead_jax.data._dataset import Dataset, limit_array, visible
-from lead_jax.data._load import existing
 from lead_jax.data._sources import read_text
 
 _HELD_OUT, _MOST_TESTED = 0.05, 256  # The end of each file, and the passages taken from there.

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -130,6 +131,16 @@ def test_advise_matches_corollary_1_without_compression(cli):
     advice = json.loads(cli("advise", "--mu", 1, "--L", 4, "--compressor", "identity", "--json")[1])
     expected = {"learning_rate": 0.25, "gamma": 0.75, "C": 0, "bytes_per_step": 16 * 4e6}
     assert {name: advice[name] for name in expected} == pytest.approx(expected)
+
+
+def test_a_second_run_compiles_nothing_again(start, tmp_path):
+    own = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    (first, missed), (second, hit) = (
+        start("run", "--algorithm", "lead", "--steps", 5, "--json", env=own).communicate()
+        for _ in range(2)
+    )
+    assert ["cache hit for 'jit__steps'" in log for log in (missed, hit)] == [False, True]
+    assert json.loads(first)[0]["distance"] == json.loads(second)[0]["distance"]
 
 
 def test_a_reproduction_keeps_its_runs(cli, tmp_path, monkeypatch):

@@ -28,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(main=module.main)
     args = parser.parse_args(argv)
+    if argv is None:  # The process is the command's own.
+        _keep_compiled_code()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_: print(f"warning: {text}", file=sys.stderr)  # type: ignore[assignment]
@@ -49,3 +51,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             distributed.abort(f"{error}{advice}")
         print(f"lead-jax: error: {error}", file=sys.stderr)
         return 2
+
+
+def _keep_compiled_code() -> None:
+    """Most of a short run is compilation. JAX_ENABLE_COMPILATION_CACHE=false turns this off."""
+    if jax.config.jax_compilation_cache_dir is None and (folder := files.cache_folder("compiled")):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", 2**28)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)

@@ -9,7 +9,6 @@ from lead_jax._app.jobs import arguments
 from lead_jax._app.jobs.job import say
 from lead_jax._problems.saved_model import load_model
 from lead_jax._utils import files
-from lead_jax.data._load import existing, load_features
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,14 +18,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    if (path := existing(args.model, "predict")).is_dir():
+    from lead_jax.data._load import load_features
+
+    if (path := files.existing(args.model, "predict")).is_dir():
         raise ValueError(f"{path} is a folder. Give a model in it, as {path / 'model-lead.npz'}.")
     model, notes = load_model(path), list[str]()
     about = model.description
     if "input_shape" not in about:
         raise ValueError(f"{path} was not trained on a file, so it has no columns to predict from.")
     layout = about["features"], tuple(about["input_shape"]), about.get("encoding")
-    features = load_features(existing(args.file, "MODEL"), *layout, arguments.reading(args), notes)
+    features = load_features(
+        files.existing(args.file, "MODEL"), *layout, arguments.reading(args), notes
+    )
     for note in notes:
         say(note)
     columns = {"prediction": model.predict(features)}

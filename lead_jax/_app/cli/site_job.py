@@ -57,12 +57,12 @@ class SiteJob:
         jax.config.update("jax_enable_x64", True)
         self.args, self.kit, notes = args, kits.load(args.kit), list[str]()
         self.method, self.choices = args.algorithm or "lead", arguments.columns(args)
-        if not _load.is_table(path := _load.existing(args.data, "--data"), self.choices):
+        if not _load.is_table(path := files.existing(args.data, "--data"), self.choices):
             raise ValueError(
                 f"A site reads one table, and {path} is none. Save it as CSV or Parquet."
             )
         self.table = agreement.OwnTable.read(path, self.choices, notes)
-        self.test = args.test and _load.existing(args.test, "--test")
+        self.test = args.test and files.existing(args.test, "--test")
         self._say = functools.cache(log.info)  # The sites agree again and again, and mostly alike.
         for note in notes:
             log.info("%s", note)

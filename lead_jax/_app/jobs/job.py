@@ -21,9 +21,9 @@ from lead_jax._problems.synthetic import linear_regression
 from lead_jax._problems.text import TEXT_MODELS, text_problem
 from lead_jax._utils import checks
 from lead_jax.compression._quantize import NearestQuantizer, Quantizer
+from lead_jax.data._choices import Columns
 from lead_jax.data._dataset import Dataset, subsample, with_validation
 from lead_jax.data._graph import load_topology
-from lead_jax.data._load import load
 from lead_jax.data._shares import parse_split
 from lead_jax.data._text import read_passages
 from lead_jax.topology import Topology
@@ -114,6 +114,12 @@ def say(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
+def _load(source: str, choices: Columns, test: str | None) -> Dataset:
+    from lead_jax.data._load import load  # It brings pandas, which a run without data can spare.
+
+    return load(source, choices, test)
+
+
 class Reader:
     """Reads each source once and reports each note once, however many jobs ask.
 
@@ -123,7 +129,7 @@ class Reader:
 
     def __init__(self, validation: float = 0.0) -> None:
         self.validation, self.say = validation, functools.cache(say)
-        self.load, self.read_passages = functools.cache(load), functools.cache(read_passages)
+        self.load, self.read_passages = functools.cache(_load), functools.cache(read_passages)
 
 
 def prepare(

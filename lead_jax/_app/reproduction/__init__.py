@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from lead_jax._app.reproduction import compressors, images, linear
+from lead_jax._app.reproduction import compressors, images, linear, network
 from lead_jax._app.reproduction.study import FORMAT_VERSION, Result, Study
 from lead_jax._utils import files, plots
 
@@ -16,7 +16,7 @@ _FIGURES: dict[int, Callable[[int, Study], Result]] = {
     1: linear.comparison,
     2: images.logistic,
     3: images.logistic,
-    4: images.network,
+    4: network.figure,
     5: compressors.norms,
     6: compressors.bits,
     7: linear.sensitivity,

@@ -7,7 +7,7 @@ import numpy as np
 
 from lead_jax import compression
 from lead_jax._app.reproduction.study import Claim, Result, Study
-from lead_jax._app.reproduction.tuning import listed
+from lead_jax._app.reproduction.verdicts import listed
 from lead_jax._utils import plots
 
 _SIZE = 10_000

@@ -6,7 +6,8 @@ import numpy as np
 
 from lead_jax._app.reproduction import tuning
 from lead_jax._app.reproduction.study import Claim, Curves, Result, Study
-from lead_jax._app.reproduction.tuning import PAPER, final, listed
+from lead_jax._app.reproduction.tuning import PAPER
+from lead_jax._app.reproduction.verdicts import final, listed
 from lead_jax._problems.synthetic import linear_regression
 from lead_jax._training.grid import sweep
 from lead_jax._utils import plots

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,12 @@ from lead_jax._app.jobs.recipes import LABELS, Recipe, make_optimizer
 from lead_jax._app.reproduction.study import Curves, Study
 from lead_jax._problems.problem import Problem
 from lead_jax._training.cells import Start, marks_of, run_all
-from lead_jax._training.state import place, prepare
+from lead_jax._training.state import Setup, place, prepare
 from lead_jax.topology import ring
 
 PAPER, TUNED = "The paper's settings", "Best of the paper's grid"
 RING = ring(8)
-_RATES = (0.01, 0.05, 0.1, 0.5)
+RATES = (0.01, 0.05, 0.1, 0.5)
 _GAMMAS = (0.01, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
 
 Setting = tuple[float, float]  # η and γ.
@@ -48,7 +47,7 @@ def compare(
     runs: Runs = {PAPER: {}, TUNED: {}}
     chosen = []
     for method, setting in paper.items():
-        cells = _grid(method)
+        cells = grid(method)
         curves = _run(study, proxy or trial, method, cells, seeds[:1] if proxy else seeds)
         best = cells[int(curves[trial.metric][..., -1].mean(axis=1).argmin())]
         if proxy:
@@ -56,17 +55,9 @@ def compare(
             curves = _run(study, trial, method, cells, seeds)
         for heading, cell in ((PAPER, setting), (TUNED, best)):
             runs[heading][method] = {k: v[cells.index(cell)] for k, v in curves.items()}
-        gamma = f", γ = {best[1]:g}" if len(_grid(method)) > len(_RATES) else ""
+        gamma = f", γ = {best[1]:g}" if len(grid(method)) > len(RATES) else ""
         chosen.append(f"{LABELS[method]} η = {best[0]:.3g}{gamma}")
     return runs, "Every method, LEAD too, was tuned on the grid. Chosen: " + "; ".join(chosen) + "."
-
-
-def final(run: Curves, metric: str = "loss") -> float:
-    return float(np.median(run[metric][:, -1]))
-
-
-def listed(values: Mapping[str, Any], style: str = ".4g") -> str:
-    return ", ".join(f"{LABELS.get(name, name)} {value:{style}}" for name, value in values.items())
 
 
 def as_table(runs: Runs) -> list[list[Any]]:
@@ -80,10 +71,10 @@ def as_table(runs: Runs) -> list[list[Any]]:
     ]
 
 
-def _grid(method: str) -> list[Setting]:
+def grid(method: str) -> list[Setting]:
     if method in ("nids", "dgd"):
-        return [(rate, 1.0) for rate in _RATES]
-    cells = [(rate, gamma) for rate in _RATES for gamma in _GAMMAS]
+        return [(rate, 1.0) for rate in RATES]
+    cells = [(rate, gamma) for rate in RATES for gamma in _GAMMAS]
     if method == "qdgd":  # The paper does not say whether its η already includes γ.
         cells += [(rate / gamma, gamma) for rate, gamma in cells if gamma != 1]
     return cells
@@ -100,12 +91,20 @@ def curves_of(
     trial: Trial, method: str, cells: list[Setting], seeds: list[int], every: int
 ) -> Curves:
     """With axes for the cells, the seeds and the steps."""
-    problem, marks = trial.problem, marks_of(trial.steps, every)
-    make = functools.partial(make_optimizer, method, RING, Recipe())
-    given = problem.params, problem.shares, make(), trial.batch_size, False, None
-    setup, shares = prepare(problem.loss_fn, *given)
-    start = Start(0, problem.params, place(setup, shares), problem.optimum)
+    marks, make = (
+        marks_of(trial.steps, every),
+        functools.partial(make_optimizer, method, RING, Recipe()),
+    )
+    setup, start = started(trial, make())
     points = [{"learning_rate": rate, "gamma": gamma} for rate, gamma in cells]
     curves = run_all(setup, make, points, start, seeds, marks)[0]
     curves["step"] = np.broadcast_to(marks, curves["loss"].shape)
     return {k: np.where(np.isnan(v), np.inf, v).astype(v.dtype) for k, v in curves.items()}
+
+
+def started(trial: Trial, optimizer: Any) -> tuple[Setup, Start]:
+    problem = trial.problem
+    given = problem.params, problem.shares, optimizer, trial.batch_size, False, None
+    setup, shares = prepare(problem.loss_fn, *given)
+    start = Start(0, problem.params, place(setup, shares), problem.optimum)
+    return dataclasses.replace(setup, evaluated=problem.evaluated), start

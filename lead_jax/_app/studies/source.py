@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lead_jax._utils import checks
-from lead_jax.data._load import existing
+from lead_jax._utils.files import existing
 from lead_jax.data._sources import read_text
 
 _KEY = r"""(?:"[^"]*"|'[^']*'|[\w-]+)"""

@@ -58,7 +58,7 @@ class Group:
             joined = launch.encode(kernel, self._joined(self.arrays), self.tables, True)
             ends = self._parted(joined, _COLUMNS_IN_AN_ENTRY)
         for leaf, start in enumerate(self.starts):
-            parts = ends.get(leaf)
+            parts = ends.get(leaf, [])
             if start:
                 whole = launch.encode(kernel, self.arrays[leaf], self._tables_of(leaf), False)
                 if parts:

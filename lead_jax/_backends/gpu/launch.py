@@ -31,7 +31,7 @@ def encode(kernel: Kernel, arrays: Sequence[jax.Array], tables: Tables, joined: 
 
     def body(block: jax.Array, _: object, read: tuple, fresh: Unpacked) -> None:
         first = read_lanes(read[1]) == 0
-        for row, sent in enumerate(kernel.encode(_memory(block, joined, *read, None))):
+        for row, sent in enumerate(kernel.encode(_memory(block, joined, *read))):
             levels = sent.levels if sent.scale is None else sent.levels.astype(jnp.int32)
             fresh.levels[row, pl.ds(block * BLOCK, BLOCK)] = levels.astype(fresh.levels.dtype)
             for ref, lanes in zip(fresh[1:], sent[1:], strict=True):
@@ -41,8 +41,8 @@ def encode(kernel: Kernel, arrays: Sequence[jax.Array], tables: Tables, joined: 
 
     blocks = jax.ShapeDtypeStruct((len(x), count), jnp.float32)
     wire = level_type(kernel.top) if kernel.top and not message.exact else "float32"
-    fresh = Unpacked(jax.ShapeDtypeStruct(x.shape, wire), blocks, blocks)
-    return over_blocks(body, count, [], (arrays, _lanes(), tables), fresh)[1]
+    fresh = Unpacked._make([jax.ShapeDtypeStruct(x.shape, wire), blocks, blocks])
+    return over_blocks(body, count, [], (arrays, _lanes(), tables, None), fresh)[1]
 
 
 @functools.partial(jax.jit, static_argnames=("kernel", "dtype", "joined"))
@@ -86,13 +86,12 @@ def _memory(
     arrays: Sequence[jax.Ref],
     lanes: jax.Ref,
     tables: Tables,
-    arrived: Unpacked | None,
+    arrived: PyTree,
 ) -> Memory:
     blocks, columns = tables.blocks, pl.ds(block * BLOCK, BLOCK)
     leaf, lane = blocks[block if joined else 0, 0], read_lanes(lanes)
 
     def message_of(row: int) -> Encoded:
-        assert arrived is not None
         levels = read_lanes(arrived.levels.at[row, columns])
         levels = levels if levels.dtype == jnp.float32 else levels.astype(jnp.int32)
         scale, gain = (jnp.broadcast_to(ref[row, block], (BLOCK,)) for ref in arrived[1:])
@@ -140,7 +139,7 @@ def on_grid(body: Callable[[jax.Array, PyTree], None], count: int, read: PyTree)
     leaves, tree = jax.tree.flatten(read)
 
     def one(*refs: jax.Ref) -> None:
-        body(jax.lax.axis_index("block"), tree.unflatten(refs))
+        body(jax.lax.axis_index("block"), jax.tree.unflatten(tree, refs))
 
     # The default semantics infer layouts, which takes minutes for a kernel of this length.
     by_lane = mosaic_gpu.CompilerParams(lowering_semantics=mosaic_gpu.LoweringSemantics.Lane)

@@ -9,7 +9,10 @@ import sys
 
 import jax
 
-SECTIONS = ("update", "tree", "sharded", "memory", "convex", "cnn", "scaling", "sweep", "sparse")
+SECTIONS = (
+    *("update", "tree", "sharded", "memory", "start"),
+    *("convex", "cnn", "scaling", "sweep", "sparse"),
+)
 
 
 def main() -> None:

@@ -30,7 +30,6 @@ _NETWORKS = {
     "Dropout of 0.5": _THIN.clone(dropout=0.5),
     "GroupNorm": _THIN.clone(group_norm=True),
     "Three convolutions and one dense layer": SmallCnn(10),
-    "Four times the width": AlexNet(10),
 }
 _METHODS = {
     "No compression": lead_jax.nids(_RATE, _RING),
@@ -57,7 +56,7 @@ def outcome(images: Problem, module: Any, optimizer: Any, steps: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cifar")
-    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--steps", type=int, default=500)
     args = parser.parse_args()
     dataset, lead = load(args.cifar, Columns()), lead_jax.lead(_RATE, _RING)
     images, central = supervised("cnn", dataset, 8, "sorted"), lead_jax.centralized(_RATE, _RING)
@@ -67,6 +66,7 @@ def main() -> None:
     for name, module in _NETWORKS.items():
         losses = (outcome(images, module, optimizer, args.steps) for optimizer in (lead, central))
         print(f"| {name} | {' | '.join(losses)} |", flush=True)
+    print(f"| Four times the width | {outcome(images, AlexNet(10), lead, args.steps)} | |")
 
 
 if __name__ == "__main__":

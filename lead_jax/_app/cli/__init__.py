@@ -10,6 +10,7 @@ import jax
 
 from lead_jax import distributed
 from lead_jax._app.cli import advise, launch, network, predict, reproduce, run, site, study, sweep
+from lead_jax._app.jobs import placement
 from lead_jax._utils import files
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
@@ -28,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(main=module.main)
     args = parser.parse_args(argv)
-    if argv is None:  # The process is the command's own.
+    # With `argv` the process is the caller's. And several processes hang on cached programs.
+    if argv is None and not placement.joins_cluster(args):
         _keep_compiled_code()
     try:
         with warnings.catch_warnings():

@@ -25,6 +25,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--timeout", type=int, default=60, help="seconds to wait for a peer (default: 60)")
 
 
+def joins_cluster(args: argparse.Namespace) -> bool:
+    flags = (getattr(args, name, None) for name in ("coordinator", "processes", "process_index"))
+    return any(flag is not None for flag in flags) or distributed.LAUNCH_VARIABLE in os.environ
+
+
 def connect(args: argparse.Namespace) -> Mesh | None:
     """Call it before anything starts JAX's backend."""
     if args.devices is not None:
@@ -32,7 +37,7 @@ def connect(args: argparse.Namespace) -> Mesh | None:
         if jax.config.jax_num_cpu_devices < args.devices:
             jax.config.update("jax_num_cpu_devices", args.devices)
     cluster = (args.coordinator, args.processes, args.process_index)
-    if cluster != (None, None, None) or distributed.LAUNCH_VARIABLE in os.environ:
+    if joins_cluster(args):
         _keep_stdout_for_results()
         address, processes, index = (None,) * 3 if args.coordinator == "auto" else cluster
         distributed.initialize(address, processes, index, args.timeout)

@@ -39,8 +39,9 @@ def test_three_processes_agree_with_one_on_an_irregular_graph_and_unequal_shares
     (tmp_path / "graph.txt").write_text("0 1\n1 2\n2 0\n2 3\n3 4\n4 5\n5 6\n1 7\n7 8\n")
     flags = ["--data", tmp_path / "table.csv", "--topology", tmp_path / "graph.txt", "--json"]
     flags += ["--split", "dirichlet:0.5", "--batch-size", 4, "--steps", 50, "--holdout", 9]
-    status, out, log = finish(start("launch", "-n", 3, "run", *flags))
-    assert status == 0, log
+    for _ in range(2):  # The second time must not hang on what the first left in a cache.
+        status, out, log = finish(start("launch", "-n", 3, "run", *flags))
+        assert status == 0, log
     for found, expected in zip(json.loads(out), json.loads(cli("run", *flags)[1]), strict=True):
         assert found.pop("evaluation_bytes") > 0
         assert found.keys() == expected.keys()

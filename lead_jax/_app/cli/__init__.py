@@ -1,6 +1,7 @@
 """The `lead-jax` command."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -29,9 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(main=module.main)
     args = parser.parse_args(argv)
-    # With `argv` the process is the caller's. And several processes hang on cached programs.
-    if argv is None and not placement.joins_cluster(args):
-        _keep_compiled_code()
+    if argv is None:  # Otherwise the process is the caller's.
+        gc.freeze()  # Walking all that the imports made takes a sixth of a short run.
+        if not placement.joins_cluster(args):  # Several processes hang on cached programs.
+            _keep_compiled_code()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_: print(f"warning: {text}", file=sys.stderr)  # type: ignore[assignment]

@@ -107,6 +107,21 @@ def test_a_step_is_the_references(case, dtype, applies, backend):
         np.testing.assert_allclose(results[0][2], results[1][2], 1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_a_period_of_local_lead_is_the_references(dtype, backend, monkeypatch):
+    results = []
+    for name in (backend, "reference"):
+        monkeypatch.setenv("LEAD_JAX_BACKEND", name)
+        jax.clear_caches()  # The variable is read when a step is traced.
+        tx = lead_jax.local_lead(optax.sgd(0.1), topology.one_peer(3), every=1)
+        x, g = model(tx, dtype)[1:], model(tx, dtype, 1)[1:]
+        assert set(lead_jax.backends(tx, x).values()) == {name}
+        results.append(tx.update(g, tx.init(x), x))
+    jax.clear_caches()
+    assert_close(*results, 1e-4 if dtype == "float32" else 1e-2)
+
+
 def test_a_nan_spoils_its_block_and_no_other(backend):
     tx = CASES["qdgd"]()
     x = model(tx)

@@ -127,10 +127,10 @@ def entrants(split: str, tuned: bool) -> dict[str, Entrant]:
         name: Entrant(name, cells(tuning.grid(name)), cells([setting]))
         for name, setting in _PAPER.items()
     }
-    found["nids"] = Entrant("nids", rates, [rates[2]])
+    for name in ("nids", "centralized"):
+        found[name] = Entrant(name, rates, [rates[2]])
     found["dgd"] = Entrant("dgd", rates, rates[1:3] if split == "sorted" else [rates[2]])
-    for name in ("centralized", "local_lead"):
-        found[name] = Entrant(name, rates, [] if tuned else [rates[2]])
+    found["local_lead"] = Entrant("local_lead", rates, [] if tuned else [rates[2]])
     if tuned:  # With LEAD's bytes.
         grid = cells([(rate, dual) for rate in RATES for dual in (0.003, 0.015, 0.1)], "dual_rate")
         recipe = Recipe(local_steps=1, compressor=quantize(2, rounding="nearest"))

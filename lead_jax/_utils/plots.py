@@ -1,7 +1,7 @@
 """Figures. They use no pyplot state, so they need no screen and disturb no notebook."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -48,16 +48,25 @@ def curves(
     figure, axes = grid_of_axes(
         *((1, len(rows) * len(panels)) if across else (len(rows), len(panels)))
     )
-    lines = {}
+    lines, colours = {}, _colours_of(name for runs in rows.values() for name in runs)
     for row, (heading, runs) in zip(axes.reshape(len(rows), -1), rows.items(), strict=True):
         row[0].set_title(heading, loc="left", fontsize="medium", parse_math=False)
         for axis, (x, y) in zip(row, panels, strict=True):
             for name, run in runs.items():
-                style = {"color": _COLOURS.get(name), "linestyle": _DASHES.get(name, "-")}
+                style = {"color": colours[name], "linestyle": _DASHES.get(name, "-")}
                 lines[LABELS.get(name, name)] = band(axis, run, x, y, **style)
             style_axis(axis, x, y, runs)
     legend(figure, lines, 7 if axes.shape[1] > 2 else 4)
     return figure
+
+
+def _colours_of(names: Iterable[str]) -> dict[str, str | None]:
+    """A method's usual colour, or a free one where it has none or another line has taken it."""
+    usual = {name: _COLOURS.get(name) for name in names}
+    free, colours = (c for c in PALETTE if c not in usual.values()), dict[str, str | None]()
+    for name, colour in usual.items():
+        colours[name] = colour if colour and colour not in colours.values() else next(free, colour)
+    return colours
 
 
 def legend(figure: Figure, lines: Mapping[str, Any], columns: int) -> None:

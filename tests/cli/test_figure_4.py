@@ -14,6 +14,7 @@ from lead_jax._app.reproduction.study import Study
 from lead_jax._problems.networks import AlexNet
 from lead_jax._problems.problem import Problem
 from lead_jax._training.cells import most_at_once
+from lead_jax._utils import plots
 from tests.helpers import KEY, assert_close
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (3, 32, 32, 3), np.uint8)
@@ -81,3 +82,10 @@ def test_the_verdicts_follow_the_curves():
     shuffled |= {"choco_sgd": run(2.3, 2.3)}
     skewed = dict.fromkeys(network._PAPER, good) | {"lead": run(2.4, 2.2)}
     assert not any(verdicts(shuffled, skewed, {0.05: lost, 0.1: good}))
+
+
+def test_every_entrant_has_a_colour_of_its_own():
+    curve = {"step": np.arange(2), "loss": np.ones(2)}
+    runs = dict.fromkeys(network.entrants("sorted", True), curve)
+    (axis,) = plots.curves({"": runs}, [("step", "loss")]).axes
+    assert len({line.get_color() for line in axis.lines}) == len(runs) == 9

@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from lead_jax._problems.networks import AlexNet, Transformer
 from lead_jax.base import PyTree
 
 
-def measure(title: str, model: nn.Module, batches: np.ndarray) -> None:
+def measure(title: str, model: Any, batches: np.ndarray) -> None:
     params = lead_jax.replicate(jax.jit(model.init)(jax.random.key(0), batches[0]), len(batches))
     gradient = jax.jit(jax.grad(lambda own, batch: jnp.square(model.apply(own, batch)).mean()))
 

@@ -12,6 +12,7 @@ from lead_jax._core.options import chain, local_steps, proximal, unreliable
 from lead_jax._core.variance_reduction import svrg
 from lead_jax._core.wrappers import accumulate, apply_if_finite
 from lead_jax._federation.site import Site
+from lead_jax._privacy.mechanism import private
 from lead_jax._problems.saved_model import load_model
 from lead_jax._training.grid import Sweep, sweep
 from lead_jax._training.loop import History, run
@@ -85,6 +86,7 @@ __all__ = [
     "noloco",
     "power_gossip",
     "power_sgd",
+    "private",
     "prox",
     "proximal",
     "push_pull",

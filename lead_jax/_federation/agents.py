@@ -66,7 +66,7 @@ class LinkedAgents:
         learner, node = self._learner, self._pool.node
         learner.steps, learner.is_fresh = self.step, False  # The sites start from their mean.
         learner.agent = self._pool.view.sites.index(node.kit.name)
-        gossip = Gossip(learner, f"{self._pool.view.label}.{next(self._epochs)}")
+        gossip = Gossip(learner, f"{self._pool.epoch}.{next(self._epochs)}")
         self._exchange = Exchange(node, gossip, learner.cadence, 0, _PATIENCE_SECONDS)
 
     @np.errstate(all="ignore")

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,9 @@ from lead_jax._training.loop import History
 from lead_jax._utils import files, model_file
 from lead_jax.base import PyTree
 
+if TYPE_CHECKING:
+    from lead_jax._federation.private_steps import PrivateSteps
+
 _log = logging.getLogger("lead_jax.site")
 
 
@@ -38,6 +42,7 @@ class Holdings:
         params: PyTree,
         buffers: PyTree,
         folder: str | os.PathLike[str] | None,
+        private: "PrivateSteps | None" = None,
     ) -> None:
         self.learner = learner = Learner(optimizer, params)
         self.gossip, self.buffers = Gossip(learner, ""), buffers
@@ -45,7 +50,8 @@ class Holdings:
         self._names = [trees.leaf_name(path) for path, _ in jax.tree.leaves_with_path(params)]
         self._settings = fingerprint.of_site(learner.settings, params)
         self._settings["the order of the leaves"] = self._names
-        leaves = jax.tree.leaves(params)
+        self._settings |= private.private.settings() if private else {"epsilon": None}
+        self._private, leaves = private, jax.tree.leaves(params)
         self.shared_settings = self._settings | {
             "the graph": learner.settings.method.topology._digest,
             "the buffers' layout": vectors.layout_of(buffers),
@@ -127,7 +133,8 @@ class Holdings:
 
     def write_model(self, path: Path, sites: list[str]) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        about = {"model": "custom", "sites": sites, "steps": self.learner.steps}
+        about: dict[str, object] = {"model": "custom", "sites": sites, "steps": self.learner.steps}
+        about |= {"privacy": self._private.guarantee()} if self._private else {}
         model_file.write(path, self.learner.params, about, self.buffers)
 
     def _float_buffers(self) -> list[PyTree]:

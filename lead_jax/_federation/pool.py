@@ -36,7 +36,7 @@ class RemotePool:
         self._wait = wait or (lambda ready: node.wait_for(ready, 60))
         with node.lock:
             self.view, self._peers = node.links.view, dict(node.links.peers)
-        self._epoch = self.view.label + purpose
+        self.epoch, self._topic = self.view.label + purpose, ""
 
     def sum(self, values: Iterable[ArrayLike], dtype: DTypeLike = np.float64) -> np.ndarray:
         return self._arrays(np.add, values, dtype)
@@ -55,10 +55,11 @@ class RemotePool:
             return msgspec.json.encode(sorted(words))
 
         own = {str(word) for words in sets for word in words}
-        return sorted(self._combine(own, operator.or_, written, read))
+        return sorted(self._combine(own, operator.or_, written, read, "text"))
 
     def broadcast(self, value: bytes) -> bytes:
-        return self._combine(value * (self.view.parent is None), lambda own, _: own, bytes, bytes)
+        own = value * (self.view.parent is None)
+        return self._combine(own, lambda first, _: first, bytes, bytes, "text")
 
     def check(self) -> None:
         if self.is_stale():
@@ -95,26 +96,29 @@ class RemotePool:
         merge: Callable[[T, T], T],
         written: Callable[[T], bytes | None],
         read: Callable[[Any], T],
+        form: Any = "numbers",
     ) -> T:
         self.check()
         number = next(self._numbers)
+        up = Pooled(self.epoch, number, form=form, about=self._topic)
+        down = msgspec.structs.replace(up, form="total") if form == "masked" else up
         for child in self.view.children:
             value = merge(value, self._receive(child, number, read))
         if self.view.parent is None:
             value = read(written(value))
         else:
-            self._send(self.view.parent, number, written(value))
+            self._send(self.view.parent, up, written(value))
             value = self._receive(self.view.parent, number, read)
         for child in self.view.children:
-            self._send(child, number, written(value))
+            self._send(child, down, written(value))
         return value
 
     def _holds(self, condition: Callable[[], bool]) -> bool:
         with self.node.lock:
             return condition()
 
-    def _send(self, name: str, number: int, body: bytes | None) -> None:
-        header = Pooled(self._epoch, number, overflow=body is None)
+    def _send(self, name: str, header: Pooled, body: bytes | None) -> None:
+        header = msgspec.structs.replace(header, overflow=body is None)
         with self.node.lock:
             self.node.links.send(self._peers[name], Message(header, body or b""))
 
@@ -122,7 +126,7 @@ class RemotePool:
         inbox = self._peers[name].inbox[Pooled]
 
         def has_come() -> bool:
-            return bool(inbox) and inbox[0].header.epoch == self._epoch
+            return bool(inbox) and inbox[0].header.epoch == self.epoch
 
         while not self._holds(has_come):
             self.check()

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -21,13 +21,16 @@ from lead_jax._federation.holdings import Holdings
 from lead_jax._federation.protocol.messages import Finishing
 from lead_jax._federation.signals import Signals
 from lead_jax._federation.watch import BlownUp
-from lead_jax._utils import checks
+from lead_jax._privacy.ledger import Accounts
+from lead_jax._privacy.mechanism import Private
+from lead_jax._utils import checks, files
 from lead_jax.base import PyTree
 
 if TYPE_CHECKING:
     from lead_jax._federation.net.node import Node
 
 _SECONDS_BETWEEN_CHECKPOINTS = 300
+_SECONDS_BETWEEN_PRIVATE_ONES = 30  # A private site cannot take lost steps again.
 _LEAST_WAIT_AT_THE_END = 5.0
 _LONG_PERIOD = 10
 _log = logging.getLogger("lead_jax.site")
@@ -61,6 +64,10 @@ class Site:
             for as long as the neighbour lives.
         listen: HOST:PORT to listen on, if not the kit's address.
         proxy: http://HOST:PORT, to dial through.
+        private: From `lead_jax.private`. The site then takes its own gradients, in `update()`.
+        data: For `private`, this site's examples, on the first axis of each array.
+        ledger: For `private`, a file that adds up what all runs on this data have spent.
+        budget: The ε that the ledger may reach. The ledger keeps it for later runs.
 
     Examples:
         >>> import subprocess, sys
@@ -88,16 +95,32 @@ class Site:
         patience: float | None = None,
         listen: str | None = None,
         proxy: str | None = None,
+        private: Private | None = None,
+        data: PyTree = None,
+        ledger: str | os.PathLike[str] | None = None,
+        budget: float | None = None,
     ) -> None:
         for module in ("grpc", "cryptography"):
             checks.optional_module(module, "sites")
         from lead_jax._federation.identity import kits
+        from lead_jax._federation.private_steps import PrivateSteps
 
         checks.number("wait", wait, 0)
         checks.number("patience", patience or 0, 0)
         self._examples = 0 if examples is None else checks.integer("examples", examples, 1)
         self._kit, self._wait, self._listen = kits.load(kit, proxy), wait, listen
-        self._holdings = Holdings(optimizer, params, buffers, checkpoints)
+        self._private = None
+        if private:
+            if examples is not None:
+                raise ValueError(
+                    "Each example counts the same with `private`. Leave out `examples`."
+                )
+            folder = files.local_folder(checkpoints) if checkpoints else None
+            accounts = Accounts(folder, ledger, budget, private.delta)
+            self._private = PrivateSteps(private, data, params, buffers, accounts)
+        elif any(given is not None for given in (data, ledger, budget)):
+            raise ValueError("`data`, `ledger` and `budget` protect nothing without `private`.")
+        self._holdings = Holdings(optimizer, params, buffers, checkpoints, self._private)
         self._learner, self._gossip = self._holdings.learner, self._holdings.gossip
         period = self._learner.cadence.every * self._learner.cadence.parts
         ahead = int(period >= _LONG_PERIOD) if ahead is None else checks.integer("ahead", ahead, 0)
@@ -129,6 +152,11 @@ class Site:
         """By this site in this run, with the headers, and without what TLS and TCP add."""
         return self._node.links.bytes_sent
 
+    @property
+    def privacy(self) -> dict[str, Any] | None:
+        """With `private`, the guarantee for this site's examples, by what it has spent so far."""
+        return self._private.guarantee() if self._private else None
+
     def __enter__(self) -> Self:
         from lead_jax._federation.exchange import Exchange
         from lead_jax._federation.meetings import Meetings
@@ -141,15 +169,20 @@ class Site:
             self._meetings = Meetings(self._exchange, self._final_shares)
             self._learner.agent, self._is_open = node.links.members.index(self._kit.name), True
             with self._at_work():
+                if private := self._private:
+                    stack.callback(private.settle)
+                    private.begin(node)
                 self._exchange.begin()
+                if private:
+                    self._learner.steps = private.first_step(self.step, gossip.adopted)
             self._stack = stack.pop_all()
         return self
 
-    def update(self, grads: PyTree, buffers: PyTree = None) -> None:
+    def update(self, grads: PyTree = None, buffers: PyTree = None) -> None:
         """Take a step with this site's gradient, and trade whatever messages are due.
 
         Args:
-            grads: Of the mean loss on this site's batch.
+            grads: Of the mean loss on this site's batch. A private site takes none.
             buffers: Their next values, if they have changed.
 
         Raises:
@@ -159,12 +192,17 @@ class Site:
         with self._at_work():
             if self._meetings.final:
                 raise ValueError("This site has finished. To go on, resume from its checkpoint.")
+            if self._private:
+                if grads is not None or buffers is not None:
+                    raise ValueError("A private site makes its own gradient. Call update() bare.")
+                grads = self._private.gradient(self._learner.params, self.step)
             trees.check_grads(grads, self._learner.shapes)
             self._holdings.step(grads, buffers, self._node.weight())
             self._gossip.reached |= {self._kit.name}
             self._node.steps = self.step
             self._exchange.after_step()
-            if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_CHECKPOINTS:
+            due = _SECONDS_BETWEEN_PRIVATE_ONES if self._private else _SECONDS_BETWEEN_CHECKPOINTS
+            if time.monotonic() - self._saved_at > due:
                 self._try_to_save()
 
     def average(self, values: PyTree, weight: float = 1.0) -> PyTree:
@@ -179,6 +217,8 @@ class Site:
         Returns:
             The same tree, of NumPy's float64. It is all NaN if any value was not finite.
         """
+        if self._private:
+            raise ValueError("An average has no noise, and would void the guarantee. Leave it out.")
         checks.number("weight", weight, 0)
         leaves, tree = jax.tree.flatten(values)
         with self._at_work():
@@ -258,6 +298,8 @@ class Site:
     def _finish(self) -> None:
         holdings, node = self._holdings, self._node
         self._check()
+        if self._private:
+            self._private.settle()
         with node.lock:
             node.links.finish(Finishing(self._kit.name, max(self._wait, _LEAST_WAIT_AT_THE_END)))
         self._exchange.drain()

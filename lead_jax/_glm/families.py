@@ -68,6 +68,22 @@ class Binomial(Family):
         return ((1 - damping) * at[:, :, None] + damping * self.steepest + _TINY) * changes
 
 
+class Poisson(Family):
+    """Its loss is half the deviance. The curvature has no bound, so only Newton's steps take it."""
+
+    steepest = np.inf
+
+    def link(self, scores: np.ndarray) -> np.ndarray:
+        return np.exp(scores)
+
+    def losses(self, scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        counts, means = labels[:, None], np.exp(scores)
+        return special.xlogy(counts, counts) - counts * scores + means - counts, means - counts
+
+    def bend(self, at: np.ndarray, changes: np.ndarray, damping: float) -> np.ndarray:
+        return at[:, :, None] * changes
+
+
 @dataclasses.dataclass
 class Multinomial(Family):
     outputs: int

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lead_jax._glm.families import Family
+from lead_jax._glm.newton import symmetric
 from lead_jax._glm.pool import Pool
 from lead_jax.base import PyTree
 from lead_jax.data._dataset import Matrix
@@ -131,9 +132,9 @@ class Curvature:
 
     def within(self, basis: np.ndarray) -> np.ndarray:
         """basisᵀ H basis. It is symmetric, so only a triangle is sent."""
-        upper, matrix = np.triu_indices(basis.shape[1]), np.zeros((basis.shape[1],) * 2)
-        matrix[upper] = self.objective.mean(lambda i, _: (basis.T @ self.own(i, basis))[upper])
-        return matrix + np.triu(matrix, 1).T
+        upper = np.triu_indices(basis.shape[1])
+        triangle = self.objective.mean(lambda i, _: (basis.T @ self.own(i, basis))[upper])
+        return symmetric(triangle, basis.shape[1])
 
     def centre_and_diagonal(self) -> tuple[Vector, Vector]:
         """The features' weighted mean, and the Hessian's diagonal about it, over all classes."""

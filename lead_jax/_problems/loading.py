@@ -12,6 +12,7 @@ from lead_jax._glm.design import later
 from lead_jax._glm.design.shares import read_shares
 from lead_jax._glm.design.table import design
 from lead_jax._glm.pool import LocalPool
+from lead_jax._problems.private_data import in_a_simulation
 from lead_jax._utils.files import existing
 from lead_jax.data import _columnar, _images, _libsvm, _sources
 from lead_jax.data._arrays import read_npz
@@ -87,7 +88,10 @@ def _read_files(paths: list[Path], choices: Columns) -> Dataset:
     if "table" in forms:
         notes: list[str] = []
         source = paths[0] if len(paths) == 1 else paths[0].parent
-        dataset = design(read_shares(paths, choices, notes), LocalPool(), source)
+        shares = read_shares(paths, choices, notes)
+        dataset = (
+            in_a_simulation(shares) if choices.private else design(shares, LocalPool(), source)
+        )
         return dataclasses.replace(dataset, notes=(*notes, *dataset.notes))
     if "libsvm" in forms:
         return _libsvm.read_libsvm(paths, choices.part)
@@ -114,14 +118,14 @@ def _read_folder(folder: Path, choices: Columns, find_test: bool) -> Dataset:
         return benchmark
     entries = visible(folder)
     if any(entry.is_dir() for entry in entries):
-        train, held_out = (_data_files(folder / name, choices) for name in ("train", "test"))
+        train, held_out = (data_files(folder / name, choices) for name in ("train", "test"))
         if not train:
-            return _images.read_image_folder(folder)
+            return _images.read_image_folder(folder, choices.private)
         entries = train + held_out
-    elif files := _data_files(folder, choices):
+    elif files := data_files(folder, choices):
         train, held_out = _train_and_test(files, choices)
     else:
-        return _images.read_image_folder(folder)
+        return _images.read_image_folder(folder, choices.private)
 
     dataset, used = _read_files(train, choices), train + held_out
     if len(used) == 1 and dataset.sites is None:  # A folder has an agent for each file.
@@ -137,7 +141,7 @@ def _read_folder(folder: Path, choices: Columns, find_test: bool) -> Dataset:
     return dataclasses.replace(dataset, notes=(*dataset.notes, *notes))
 
 
-def _data_files(folder: Path, choices: Columns) -> list[Path]:
+def data_files(folder: Path, choices: Columns) -> list[Path]:
     def holds_data(path: Path) -> bool:
         if path.stem.lower() in _ABOUT or choices.literal:
             return path.suffix.lower() in _TEXT_SUFFIXES and path.stem.lower() not in _ABOUT

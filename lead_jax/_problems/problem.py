@@ -29,7 +29,7 @@ class Linear(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    loss_fn: Callable[..., Any]
+    loss_fn: Any  # A function of the parameters and a batch, or the result of `private`.
     params: Any
     shares: Shares
     scores: Scores | None = None  # (params, features) to a score for each class, or a number.
@@ -68,7 +68,7 @@ def score(
 
 def in_batches(scores: Scores, params: Any, features: Matrix) -> np.ndarray:
     compiled, params = jax.jit(scores), jax.device_put(params)
-    batches = (features[start : start + 250] for start in range(0, features.shape[0], 250))
+    batches = (features[start : start + 250] for start in range(0, features.shape[0] or 1, 250))
     if not isinstance(features, np.ndarray):
         width = int(np.diff(features.indptr).max(initial=1))
         batches = (padded(rows, width) for rows in batches)

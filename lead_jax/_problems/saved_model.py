@@ -18,6 +18,8 @@ from lead_jax._problems.supervised import NETWORKS, network_scores
 from lead_jax._utils import files, model_file
 from lead_jax.data._arrays import npz_arrays
 
+_ON_A_LOG_SCALE = ("poisson", "cox")  # They predict a count, and a relative hazard.
+
 
 @dataclasses.dataclass(frozen=True)
 class SavedModel:
@@ -26,7 +28,7 @@ class SavedModel:
     Attributes:
         params: Nested dictionaries of arrays, or one array.
         description: `model`, and where they apply `features`, `classes`, `mean`, `scale`,
-            `encoding`, and the verdict: `status` and `converged`.
+            `encoding`, and the verdict: `status` and `converged`. A private run adds `privacy`.
         buffers: Those of a `Site`, or None.
     """
 
@@ -40,6 +42,10 @@ class SavedModel:
         `lead-jax predict` takes a table as it is, and encodes it as in training.
         """
         outputs, classes = self._outputs(features), self.description.get("classes")
+        if self.description["model"] in _ON_A_LOG_SCALE:
+            return np.exp(outputs)
+        if unit := self.description.get("target"):
+            return outputs * unit["scale"] + unit["mean"]
         return np.array(classes)[outputs.argmax(axis=1)] if classes else outputs
 
     def probabilities(self, features: ArrayLike) -> np.ndarray:
@@ -52,7 +58,7 @@ class SavedModel:
         model, classes = self.description["model"], self.description.get("classes")
         if model in NETWORKS:
             scores = network_scores(model, len(self.description["classes"]))[1]
-        elif model in ("linear", "logistic"):
+        elif model in ("linear", "logistic", *_ON_A_LOG_SCALE):
             scores = linear_models.class_scores if classes else linear_models.regression
         else:
             raise ValueError(f"A {model} model cannot predict here. Use its params in your code.")

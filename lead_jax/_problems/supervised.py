@@ -55,8 +55,10 @@ def supervised(
         "model": "custom" if custom else model,
         "data_digest": digest(dataset),
         **(agreed or describe(dataset, pool, classify, standardize)),
-        **({"encoding": dataset.encoding} if dataset.encoding else {}),
     }
+    if dataset.encoding:  # With this holder's own way of writing.
+        own = zip(dataset.encoding["features"], description["encoding"]["features"], strict=True)
+        description["encoding"] = dataset.encoding | {"features": [a | b for a, b in own]}
 
     def encode(features: Matrix, labels: np.ndarray) -> tuple[Matrix, np.ndarray]:
         if features.shape[1:] != dataset.features.shape[1:]:
@@ -67,15 +69,18 @@ def supervised(
         return inputs, as_targets(labels, description, dtype)
 
     examples = encode(dataset.features, dataset.labels)
-    labels = examples[1]
+    if unit := description.get("target"):
+        examples = examples[0], (examples[1] - unit["mean"]) / unit["scale"]
+    # A model file could start from the example that it is shown, which a private run must not.
+    labels, sample = examples[1], examples[0][:1] * ("delta" not in description)
     if not classify and how.startswith("dirichlet"):  # Deciles stand in for classes.
         labels = np.searchsorted(np.quantile(labels, np.arange(1, 10) / 10), labels)
     shares = divide(examples, dataclasses.replace(dataset, labels=labels), agents, how, seed)
     count = len(description["classes"]) if classify else None
     if custom:
-        problem = _custom(Path(model), shares, examples[0][:1], count, seed)
+        problem = _custom(Path(model), shares, sample, count, seed)
     elif model in NETWORKS:
-        problem = _network(*network_scores(model, count or 0), shares, examples[0][:1], seed, dtype)
+        problem = _network(*network_scores(model, count or 0), shares, sample, seed, dtype)
     else:
         description["l2"] = DEFAULT_L2 if l2 is None else l2
         description["l2_on"] = "standardized columns" if l2 is None or standardize else "weights"
@@ -83,6 +88,10 @@ def supervised(
         if l2 is None and not standardize:
             penalty *= moments(dataset.features, pool)[1]
         problem = linear_model(shares, examples[0].shape[1], count, penalty, dtype)
+    if unit and (scores := problem.scores):
+        problem = dataclasses.replace(
+            problem, scores=lambda *given: scores(*given) * unit["scale"] + unit["mean"]
+        )
     test, validation = (held and encode(*held) for held in (dataset.test, dataset.validation))
     return dataclasses.replace(problem, test=test, validation=validation, description=description)
 

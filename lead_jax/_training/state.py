@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
@@ -16,6 +17,7 @@ from lead_jax._core.agents import replicate
 from lead_jax._core.inner import WithInner
 from lead_jax._core.optimizer import Optimizer, bytes_sent
 from lead_jax._core.trees import check_params
+from lead_jax._privacy.mechanism import Private
 from lead_jax._utils import checks, memory
 from lead_jax.base import PyTree
 from lead_jax.compression import payload_bytes
@@ -39,7 +41,7 @@ class Metric(Protocol):
 class Setup:
     """What stays fixed while a run is compiled."""
 
-    loss_fn: Callable[..., PyTree]
+    loss_fn: Callable[..., PyTree] | Private
     optimizer: PyTree
     batch_size: int | None
     agents: int
@@ -102,7 +104,7 @@ class State:
 
 
 def init_state(
-    loss_fn: Callable[..., PyTree],
+    loss_fn: Callable[..., PyTree] | Private,
     params: PyTree,
     data: PyTree,
     optimizer: optax.GradientTransformation,
@@ -118,7 +120,8 @@ def init_state(
 
     Args:
         loss_fn: `loss_fn(params, batch)` for one agent. With mini-batches or unequal shares it
-            must be a mean over the batch's examples, plus any regularizer.
+            must be a mean over the batch's examples, plus any regularizer. Or else it is
+            the result of `private`.
         params: One model, from which every agent starts.
         data: A pytree of arrays shaped (agents, examples, ...), or a `lead_jax.data.Shares`.
         optimizer: One of this library's methods, perhaps inside optax's wrappers.
@@ -163,7 +166,7 @@ def init_state(
 
 
 def prepare(
-    loss_fn: Callable[..., PyTree],
+    loss_fn: Callable[..., PyTree] | Private,
     params: PyTree,
     data: PyTree,
     optimizer: PyTree,
@@ -183,7 +186,11 @@ def prepare(
             f" {agents} shares. Give the data the shape (agents, examples, ...), or use"
             " lead_jax.data.split."
         )
-    if batch_size is not None:
+    if isinstance(loss_fn, Private):
+        if batch_size is not None or svrg:
+            raise ValueError("Private steps draw their own batches. Leave out batch_size and svrg.")
+        batch_size = math.ceil(loss_fn.batch_size)  # For estimates of memory and of work.
+    elif batch_size is not None:
         batch_size = checks.integer("batch_size", batch_size, 1)
     elif svrg:
         raise ValueError("SVRG reduces the noise of mini-batches. Give a batch size too.")
@@ -197,6 +204,8 @@ def prepare(
 
 def init_block(setup: Setup, params: PyTree, model_state: PyTree, agent: jax.Array) -> State:
     """The state, without data, of the agents with these indices."""
+    if isinstance(setup.loss_fn, Private):
+        setup.loss_fn.require_fit(params, model_state, setup.examples)
     params, model_state = replicate((params, model_state), len(agent))
     svrg = None
     if setup.svrg_probability:

@@ -12,6 +12,8 @@ from jax.sharding import PartitionSpec
 from lead_jax._backends.gradients import map_agents
 from lead_jax._core import placement, variance_reduction, wrappers
 from lead_jax._core.optimizer import Optimizer, advance
+from lead_jax._privacy.gradients import simulated
+from lead_jax._privacy.mechanism import Private
 from lead_jax._training.state import Data, Setup, State, on_mesh, specs
 from lead_jax._utils import hashing
 from lead_jax.base import PyTree
@@ -89,6 +91,38 @@ def block_step(state: State, data: Data, words: jax.Array, batch: PyTree = None)
     setup = state._setup
     words = hashing.derive(words, state.step, state._agent)
     keys = hashing.as_key(hashing.derive(words, _MODEL))
+    model_state, svrg = state.model_state, None
+    if isinstance(setup.loss_fn, Private):
+        if batch is not None:
+            raise ValueError("A private step must draw its own batch. Leave out `batches`.")
+        about = setup.loss_fn, setup.agents, setup.axis_name
+        grads, loss = simulated(*about, state.params, *data, keys, state.step)
+    else:
+        grads, loss, model_state, svrg = _gradients(state, data, words, keys, batch)
+
+    finite = jnp.isfinite(loss)
+    for leaf in jax.tree.leaves(grads):
+        finite &= jnp.isfinite(leaf.sum(axis=tuple(range(1, leaf.ndim)), dtype=jnp.float32))
+
+    with placement.on_axis(setup.axis_name):
+        params, opt_state, error = _update(state, grads, finite)
+    state = dataclasses.replace(
+        state,
+        params=params,
+        opt_state=opt_state,
+        model_state=model_state,
+        step=state.step + 1,
+        failed_at=jnp.where(finite | (state.failed_at > 0), state.failed_at, state.step + 1),
+        _svrg=svrg,
+    )
+    return state, Info(loss.astype(float), error.astype(float))
+
+
+def _gradients(
+    state: State, data: Data, words: jax.Array, keys: jax.Array, batch: PyTree
+) -> tuple[PyTree, jax.Array, PyTree, PyTree]:
+    """With the losses, and the next states of the model and of SVRG."""
+    setup = state._setup
     if batch is not None:
         setup = dataclasses.replace(setup, equal_shares=True)  # A given batch counts as it is.
     elif setup.batch_size is not None:
@@ -111,23 +145,7 @@ def block_step(state: State, data: Data, words: jax.Array, batch: PyTree = None)
             batch_grad_fn=lambda params: gradients(params, batch)[1],
             full_grad_fn=lambda params: gradients(params, None)[1],
         )
-
-    finite = jnp.isfinite(loss)
-    for leaf in jax.tree.leaves(grads):
-        finite &= jnp.isfinite(leaf.sum(axis=tuple(range(1, leaf.ndim)), dtype=jnp.float32))
-
-    with placement.on_axis(setup.axis_name):
-        params, opt_state, error = _update(state, grads, finite)
-    state = dataclasses.replace(
-        state,
-        params=params,
-        opt_state=opt_state,
-        model_state=model_state,
-        step=state.step + 1,
-        failed_at=jnp.where(finite | (state.failed_at > 0), state.failed_at, state.step + 1),
-        _svrg=svrg,
-    )
-    return state, Info(loss.astype(float), error.astype(float))
+    return grads, loss, model_state, svrg
 
 
 def _update(state: State, grads: PyTree, finite: jax.Array) -> tuple[PyTree, PyTree, jax.Array]:
@@ -233,6 +251,8 @@ def _padded_mean(
 def _call(
     setup: Setup, params: PyTree, batch: PyTree, model_state: PyTree, key: PyTree
 ) -> tuple[PyTree, PyTree]:
+    if isinstance(setup.loss_fn, Private):
+        return setup.loss_fn.mean_loss(params, batch), None
     if model_state is None:
         return setup.loss_fn(params, batch), None
     return setup.loss_fn(params, batch, model_state, key)

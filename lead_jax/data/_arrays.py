@@ -95,5 +95,5 @@ def examples(
         notes.append(f"{source}: read {images.shape[1:]} as channels, height and width.")
         images = images.transpose(0, 2, 3, 1)
     if images.dtype != np.uint8:
-        images = as_bytes(images, float(images.min()), float(images.max()))
+        images = as_bytes(images, float(images.min()), float(images.max()), choices.private)
     return images, labels

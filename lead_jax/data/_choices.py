@@ -26,5 +26,6 @@ class Columns:
     first_year: int | None = None  # Of the hundred that a year of two digits can mean.
     classify: bool | None = None  # Whether the target holds classes.
     min_cell: int = 1
+    private: bool = False  # Each row is encoded by itself, with nothing learnt from the others.
     checked: bool = True  # Read sheets as shown, skip totals, and refuse likely codes for a gap.
     literal: bool = False  # Guess nothing: no signs on numbers, no identifiers, no channels first.

@@ -22,7 +22,7 @@ _MOST_COLUMNS = 25_000  # A whole human transcriptome fits.
 _MOST_VALIDATION = 5000
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
-Kind = Literal["number", "boolean", "date", "category"]
+Kind = Literal["number", "boolean", "date", "category", "hashed"]
 
 
 class Feature(TypedDict):

@@ -22,7 +22,7 @@ def is_image(path: Path) -> bool:
     return path.suffix.lower() in _SUFFIXES
 
 
-def read_image_folder(folder: Path) -> Dataset:
+def read_image_folder(folder: Path, private: bool = False) -> Dataset:
     parts = {path.name.lower(): path for path in visible(folder) if path.is_dir()}
     train = parts.get("train") or parts.get("training")
     notes: list[str] = []
@@ -33,9 +33,9 @@ def read_image_folder(folder: Path) -> Dataset:
             notes.append(f"Skipped {parts[name]}, which has no folders of classes to test on.")
         elif name in parts:
             more, test_labels = list_by_class(parts[name], notes)
-            images = decode(paths + more, notes)
+            images = decode(paths + more, notes, private=private)
             return Dataset(images[:count], labels, (images[count:], test_labels), notes=(*notes,))
-    return Dataset(decode(paths, notes), labels, notes=tuple(notes))
+    return Dataset(decode(paths, notes, private=private), labels, notes=tuple(notes))
 
 
 def list_by_class(folder: Path, notes: list[str]) -> tuple[list[Path], np.ndarray]:
@@ -57,7 +57,9 @@ def list_by_class(folder: Path, notes: list[str]) -> tuple[list[Path], np.ndarra
     return paths, np.array(labels)
 
 
-def decode(paths: list[Path], notes: list[str], like: tuple[int, ...] | None = None) -> np.ndarray:
+def decode(
+    paths: list[Path], notes: list[str], like: tuple[int, ...] | None = None, private: bool = False
+) -> np.ndarray:
     """Upright uint8 images, of the commonest size or of the shape `like`."""
     pil, ops = (checks.optional_module(f"PIL.{name}", "flax") for name in ("Image", "ImageOps"))
     try:
@@ -80,7 +82,7 @@ def decode(paths: list[Path], notes: list[str], like: tuple[int, ...] | None = N
                 with pil.open(path, formats=_FORMATS) as image:
                     upright = ops.exif_transpose(image)
                 if _is_deep(upright):  # Converting would clip the values, not scale them.
-                    scaled = as_bytes(np.asarray(upright), min(extremes), max(extremes))
+                    scaled = as_bytes(np.asarray(upright), min(extremes), max(extremes), private)
                     upright = pil.fromarray(scaled)
                 elif upright.has_transparency_data:
                     upright, transparent = _on_a_background(upright), transparent + 1
@@ -97,8 +99,14 @@ def decode(paths: list[Path], notes: list[str], like: tuple[int, ...] | None = N
     return images
 
 
-def as_bytes(values: np.ndarray, low: float, high: float) -> np.ndarray:
+def as_bytes(values: np.ndarray, low: float, high: float, private: bool) -> np.ndarray:
     """Pixels in 8 bits, given the least and the greatest of the whole set."""
+    if private and not (values.dtype.kind == "f" and low >= 0 and high <= 1):
+        raise ValueError(
+            "These pixels would be scaled by the range of all images, so that one image could"
+            " change them all and void the guarantee of --epsilon. Save them in 8 bits, or as"
+            " floats from 0 to 1."
+        )
     if values.dtype.kind in "iu" and low >= 0:
         depth = max(8, int(high).bit_length())
         return (values >> (depth + depth % 2 - 8)).astype(np.uint8)

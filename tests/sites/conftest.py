@@ -12,11 +12,11 @@ from tests.sites.memory import Network
 def network(tmp_path):
     """Makes kits on loopback. A name in capitals is a site with no address."""
 
-    def create(names, folder="kits"):
+    def create(names, folder="kits", flags=()):
         pairs = zip(names, loopback_addresses(len(names)), strict=True)
         sites = [f"{name}={address}" if name.islower() else f"{name}=" for name, address in pairs]
         with contextlib.redirect_stdout(None):
-            assert main(["network", "create", str(tmp_path / folder), *sites]) == 0
+            assert main(["network", "create", str(tmp_path / folder), *sites, *flags]) == 0
         return tmp_path / folder
 
     return create

@@ -76,6 +76,7 @@ class MemoryNode(Node):
         started = f"{self._network.rng.getrandbits(32):x}"
         self.links = Links(kit, settings, started, log.info, **own)
         self.links.graph, self.body_limit, self._idle_since = graph, 0, None
+        self.journal = None
         process.node = self
 
     def close(self):

@@ -28,7 +28,7 @@ from lead_jax._federation.net import wire
 from lead_jax._federation.net.node import Node, listening_address
 from lead_jax._federation.pool import RemotePool, ViewChanged
 from lead_jax._federation.protocol.membership import Record
-from lead_jax._federation.protocol.messages import Hello, Message, Offer, Records
+from lead_jax._federation.protocol.messages import Hello, Message, Offer, Pooled, Records
 from tests.helpers import RING, Quadratic, assert_close
 from tests.sites.helpers import nodes, until
 
@@ -345,7 +345,7 @@ def test_a_sum_that_is_not_finite_is_refused(network, log):
             pools = [RemotePool(a), RemotePool(b)]
             honest = threads.map(lambda pool, x: pool.sum([x]), pools, [1.0, np.inf])
             assert np.isnan(list(honest)).all()  # An overflow is announced, and not sent.
-        pools[1]._send("a", 1, np.array(np.nan).tobytes())
+        pools[1]._send("a", Pooled(pools[1].epoch, 1), np.array(np.nan).tobytes())
         with pytest.raises(ViewChanged):
             pools[0].sum([1.0])
     assert "Refused b: it sent a sum of the wrong size, or one that is not finite" in log.text

@@ -5,14 +5,20 @@ import csv
 import io
 import sys
 
+import numpy as np
+
 from lead_jax._app.jobs.output import say
+from lead_jax._app.jobs.privacy import in_words
 from lead_jax._app.jobs.spec import Spec, add_flags, section
 from lead_jax._problems.saved_model import load_model
-from lead_jax._utils import files
+from lead_jax._utils import checks, files
+from lead_jax.data._dataset import Matrix
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model-NAME.npz from `run --out`")
+    parser.add_argument(
+        "model", metavar="MODEL", help="a model-NAME.npz from `run --out`, or a plan's model.npz"
+    )
     parser.add_argument("file", metavar="FILE", help="examples; columns are matched by name")
     add_flags(parser, section("header"))
 
@@ -27,21 +33,31 @@ def main(args: argparse.Namespace) -> int:
     if "input_shape" not in about:
         raise ValueError(f"{path} was not trained on a file, so it has no columns to predict from.")
     layout = about["features"], tuple(about["input_shape"]), about.get("encoding")
-    features = load_features(
-        files.existing(args.file, "MODEL"), *layout, Spec.of(args).columns(), notes
-    )
+    file, choices = files.existing(args.file, "MODEL"), Spec.of(args).columns()
+    features: Matrix
+    if "formula" in about:
+        checks.optional_module("formulaic", "sites")
+        from lead_jax._analysis.prediction import features_of
+
+        features, usable = features_of(file, about, choices, notes)
+    else:
+        features = load_features(file, *layout, choices, notes)
+        usable = np.ones(features.shape[0], bool)
     if missing := about.get("missing"):
         notes.append(f"The model is partial, and not converged. It lacks {', '.join(missing)}.")
     elif "converged" in about:
         verdict = "converged" if about["converged"] else "did not converge, and is not the optimum"
         notes.append(f"The model {verdict}.")
+    if "privacy" in about:
+        notes.append(in_words(about["privacy"]))
     for note in notes:
         say(note)
     columns = {"prediction": model.predict(features)}
     if classes := about.get("classes"):
         names = (f"probability_{name}" for name in classes)
         columns |= dict(zip(names, model.probabilities(features).T, strict=True))
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    found = zip(*(column.tolist() for column in columns.values()), strict=True)
+    rows = (next(found) if is_usable else [""] * len(columns) for is_usable in usable)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     csv.writer(sys.stdout, lineterminator="\n").writerows(map(files.inert, (list(columns), *rows)))

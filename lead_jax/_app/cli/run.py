@@ -9,8 +9,8 @@ from typing import Any
 import jax
 
 from lead_jax import distributed
-from lead_jax._app.cli import placement
-from lead_jax._app.jobs import convergence, output, recipes
+from lead_jax._app.cli import placement, plans
+from lead_jax._app.jobs import convergence, output, privacy, recipes
 from lead_jax._app.jobs.folder import Folder, Row
 from lead_jax._app.jobs.job import Job, in_words, prepare
 from lead_jax._app.jobs.migration import resumed_job
@@ -29,6 +29,7 @@ _COMPARED = "lead,nids,dgd,choco_sgd,deep_squeeze,qdgd,centralized"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_flags(parser, FLAGS)
+    plans.add_arguments(parser, at_a_site=False)
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="save curves, a figure, models and checkpoints")
     add("--json", action="store_true", help="print the results as JSON")
@@ -45,6 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     spec = Spec.of(args)
+    if plans.is_given(args):
+        return plans.rehearse(spec, args)
     names = list(dict.fromkeys(filter(None, map(str.strip, (spec.algorithm or "").split(",")))))
     names = list(map(recipes.checked, names))
     if args.checkpoint_every is not None:
@@ -71,8 +74,9 @@ def _run(
         "table": "lead,centralized",
         "pixels": "lead,nids,centralized",
     }
-    names = names or usual.get(job.kind, "lead").split(",")
-    optimizers = {m: recipes.make_optimizer(m, job.topology, job.recipe_for(m)) for m in names}
+    names = names or ("lead,centralized" if job.private else usual.get(job.kind, "lead")).split(",")
+    jobs = {name: job.for_method(name) for name in names}
+    optimizers = {m: recipes.make_optimizer(m, job.topology, jobs[m].recipe_for(m)) for m in names}
     for option in job.recipe.options:
         recipes.require_option(option, names)
     every = spec.eval_every or job.evaluate_every(with_curves=bool(args.out or args.tensorboard))
@@ -86,7 +90,7 @@ def _run(
     options = {"batch_size": job.batch_size, "svrg": spec.svrg, "mesh": mesh}
     options["reproducible"] = jax.default_backend() == "cpu"
     results, histories, advice = [], {}, {}
-    for name in names:
+    for name, job in jobs.items():
         stem = recipes.stem(name)
         folder = _checkpoints(out, name) if out and args.checkpoint_every != 0 else None
         solver = convergence.solver_for(job, name, placement.own_agents(job, mesh))
@@ -114,7 +118,9 @@ def _run(
         if out and jax.process_index() == 0:
             model_path = out.path / f"model-{stem}.npz"
             if history.status == "ok":
-                verdict = {key: row[key] for key in ("status", "converged") if key in row}
+                verdict = {
+                    key: row[key] for key in ("status", "converged", "privacy") if key in row
+                }
                 model_file.write(model_path, model, job.problem.description | verdict)
             else:  # One from before a resume is no longer this run's result.
                 model_path.unlink(missing_ok=True)
@@ -128,6 +134,8 @@ def _print(job: Job, results: list[Row], advice: dict[str, str], as_json: bool) 
         for text in dict.fromkeys(filter(None, advice.values())):
             who = ", ".join(name for name in advice if advice[name] == text)
             print(f"{who} {text}", file=sys.stderr if as_json else sys.stdout, flush=True)
+        for row in (row for row in results if "privacy" in row):
+            say(f"{row['algorithm']}: {privacy.in_words(row['privacy'])}")
     return convergence.status_of(job.spec, results, job.kind == "table" or job.open_ended)
 
 
@@ -172,11 +180,12 @@ def _agree_and_claim(
 
 def _announce(job: Job, optimizers: dict[str, Any]) -> None:
     size = sum(leaf.size for leaf in jax.tree.leaves(job.problem.params))
+    batch = f"{job.private.batch_size:.3g} on average" if job.private else job.batch_size
     length = "until converged" if job.open_ended else f"{job.steps:,} steps"
     say(
         f"{job.settings['problem']} model, {size:,} parameters, {job.settings['dtype']};"
         f" {job.topology.agents} agents, {job.topology.name} graph; {length},"
-        f" batch size {job.batch_size or 'full'}"
+        f" batch size {batch or 'full'}"
     )
     for line in in_words(job.decided) if job.decided else ():
         say(line)

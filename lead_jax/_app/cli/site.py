@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from lead_jax._app.jobs import convergence, output, recipes
+from lead_jax._app.cli import plans
+from lead_jax._app.jobs import convergence, output, privacy, recipes
 from lead_jax._app.jobs.folder import Folder, Row
 from lead_jax._app.jobs.spec import Spec, add_flags, flag_of, section
 from lead_jax._problems.linear_models import class_scores, regression
@@ -34,6 +35,7 @@ _FLAGS = (
     *("problem", "data", "test", "target", "standardize", "l2", "l1", "box", "weight_decay"),
     *(*section("header"), "ignore", "keep", "categorical", "missing", "min_cell", *_CODEC),
     *("algorithm", "alpha", "gamma", "dual_rate", "tolerance", "steps", "seed", *_FOR_NETWORKS),
+    *section("epsilon"),
 )
 _HELP = {
     "data": "this site's table, text, folder of images by class, or NPZ, as for `run`",
@@ -59,9 +61,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--without", action="append", default=[], metavar="NAME", help="leave a member out")
     add("--listen", metavar="HOST:PORT", help="listen here, and not on the kit's address")
     add("--proxy", metavar="URL", help="dial through this HTTP proxy")
+    add("--ledger", metavar="FILE", help="add up there what all runs with --epsilon have spent")
+    add(
+        "--budget",
+        type=float,
+        metavar="EPSILON",
+        help="refuse a run that takes the ledger past this",
+    )
     changes = {name: {"help": text} for name, text in _HELP.items()}
     changes["algorithm"]["metavar"] = "NAME"
     add_flags(parser, _FLAGS, **changes)
+    plans.add_arguments(parser, at_a_site=True)
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="for the model and the results (default: results/site-NAME)")
     add("--json", action="store_true", help="print the results as JSON")
@@ -81,9 +91,19 @@ def main(args: argparse.Namespace) -> int:
     without = [
         checks.choice("other site", n, others) for own in args.without for n in own.split(",")
     ]
-    folder = Folder(args.out or _default_folder(kit.name, args.resume), "site")
+    if spec.epsilon is None and (args.ledger or args.budget is not None):
+        raise ValueError("A run without --epsilon has no bound that a ledger could keep. Add it.")
+    if spec.epsilon and args.seed is not None:
+        raise ValueError(
+            "With --epsilon a site takes no --seed: noise that can be repeated can be subtracted."
+            " Leave it out."
+        )
+    path = args.out or _default_folder(kit.name, args.resume)
+    if plans.is_given(args):
+        return plans.at_a_site(spec, kit, Folder(path, "site --plan"), args)
+    folder = Folder(path, "site")
     is_linear = spec.problem in (None, "linear", "logistic")
-    fit = _fit_table if has_a_table(spec) and is_linear else _fit_network
+    fit = _fit_table if has_a_table(spec) and is_linear and not spec.epsilon else _fit_network
     with output.site_log(), folder.locked():
         return fit(spec, kit, folder, set(without), args)
 
@@ -116,7 +136,7 @@ def _fit_network(
     from lead_jax._app.jobs.network_site import NetworkJob, method_of
 
     _refuse_unused(spec, method_of(spec), ["tolerance"], "A network")
-    job = NetworkJob(spec, kit, folder, args.resume, without)
+    job = NetworkJob(spec, kit, folder, args.resume, without, args.ledger, args.budget)
     if row := job.stored_result():
         log.info("%s is finished, and stays as it is.", folder.path)
     else:
@@ -128,6 +148,8 @@ def _fit_network(
                 return convergence.FELL_SHORT
     log.info("The model is %s.", job.model_path)
     print(files.to_json([row]) if args.json else output.table([row]), flush=True)
+    if "privacy" in row:
+        output.say(privacy.in_words(row["privacy"]))
     if missing := row.get("missing"):
         output.say(
             f"The sites finished without {', '.join(missing)}. Train again in a new folder or, to"

@@ -13,7 +13,7 @@ from lead_jax._app.jobs import output, recipes
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.job import prepare
 from lead_jax._app.jobs.reading import Reader
-from lead_jax._app.jobs.spec import FLAGS, Spec, add_flags
+from lead_jax._app.jobs.spec import FLAGS, Spec, add_flags, section
 from lead_jax._app.studies.store import Store
 from lead_jax._app.studies.trials import Trial
 from lead_jax._training.grid import Sweep, checked_axes, default_every
@@ -26,7 +26,7 @@ _LIST = "values, as A,B,C or as START:STOP:COUNT"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    names = FLAGS.keys() - {"tolerance", "eval_every"}
+    names = FLAGS.keys() - {"tolerance", "eval_every", *section("epsilon")}
     lists = {n: {"type": _values, "metavar": "LIST", "help": _LIST, "dest": f"{n}s"} for n in _AXES}
     method = {"default": "lead", "metavar": "NAME", "help": "one method (default: lead)"}
     add_flags(parser, names, algorithm=method, **lists)

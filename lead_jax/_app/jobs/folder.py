@@ -15,8 +15,9 @@ from lead_jax._utils.settings import differences
 from lead_jax._utils.version import VERSION
 
 FORMAT_VERSION = 3
+_NOT_PRIVATE = {"epsilon": None}  # A run that began without noise can never claim it.
 
-Kind = Literal["run", "site", "sweep", "study", "reproduce"]
+Kind = Literal["run", "site", "sweep", "study", "reproduce", "run --plan", "site --plan"]
 Row = dict[str, Any]
 
 
@@ -70,7 +71,7 @@ class Folder:
 
     def require_unused(self) -> None:
         if self.is_used():
-            resumes = self.kind in ("run", "site") and self._record.exists()
+            resumes = self.kind.startswith(("run", "site")) and self._record.exists()
             raise FileExistsError(
                 f"{self.path} already exists and is not empty. Choose another folder for --out"
                 + (", or add --resume to continue it." if resumes else ".")
@@ -80,7 +81,9 @@ class Folder:
         """Raise unless the folder is unused or, with `resume`, was made with these settings."""
         if not (resume and self.stored):
             self.require_unused()
-        elif different := differences(settings, self.stored | self.stored.get("given", {})):
+        elif different := differences(
+            _NOT_PRIVATE | dict(settings), _NOT_PRIVATE | self.stored | self.stored.get("given", {})
+        ):
             raise ValueError(
                 f"{self.path} was made with other settings: {different}. Repeat the first command,"
                 " or choose another folder for --out. Nothing was changed."
@@ -111,8 +114,6 @@ class Folder:
 
     def write_results(self, results: list[Row], histories: Mapping[str, History]) -> None:
         """results.json comes last, so that it marks a folder as whole."""
-        from lead_jax._utils import plots
-
         recorded = next(iter(histories.values())).curves
         names = ["step", *sorted(recorded.keys() - {"step"})]
         rows = (
@@ -121,6 +122,14 @@ class Folder:
             for row in zip(*(history[name].tolist() for name in names), strict=True)
         )
         files.write_csv(self.path / "curves.csv", ["algorithm", *names], rows)
+        if "loss" in recorded:  # A private site takes none.
+            self._draw(histories)
+        files.write_text(self.path / "results.json", files.to_json(results))
+
+    def _draw(self, histories: Mapping[str, History]) -> None:
+        from lead_jax._utils import plots
+
+        recorded = next(iter(histories.values())).curves
         main = "distance" if "distance" in recorded else "loss"
         panels = [("step", main), ("bytes_sent", main), ("step", "consensus_error")]
         panels = [panel for panel in panels if panel[1] in recorded]
@@ -131,7 +140,6 @@ class Folder:
         for axis in figure.axes if "consensus_error" not in recorded else ():
             axis.set_ylabel("Loss on this site's examples")
         plots.save(figure, self.path / "curves.png")
-        files.write_text(self.path / "results.json", files.to_json(results))
 
 
 def _unstated_kind(saved: Mapping[str, Any]) -> str:

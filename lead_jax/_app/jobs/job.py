@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from lead_jax import prox
+from lead_jax._app.jobs import privacy
 from lead_jax._app.jobs.reading import Reader
 from lead_jax._app.jobs.recipes import INNER, Recipe, accepted
 from lead_jax._app.jobs.spec import Spec
@@ -16,6 +17,7 @@ from lead_jax._core.suiting import Limits, limits
 from lead_jax._glm.design.targets import has_classes
 from lead_jax._glm.pool import LocalPool, Pool
 from lead_jax._glm.review import PERIOD
+from lead_jax._privacy.mechanism import Private
 from lead_jax._problems.linear_models import with_sparse_batches
 from lead_jax._problems.problem import Problem
 from lead_jax._problems.supervised import DEFAULT_L2, NETWORKS, divide, supervised
@@ -67,6 +69,23 @@ class Job:
     preconditioned: bool = False
     open_ended: bool = False  # `steps` is only a limit.
 
+    @property
+    def private(self) -> Private | None:
+        return self.problem.loss_fn if isinstance(self.problem.loss_fn, Private) else None
+
+    def for_method(self, algorithm: str) -> "Job":
+        """With `--epsilon`, `centralized` is a trusted centre, which adds the noise once."""
+        if not (self.private and algorithm == "centralized"):
+            return self
+        central = dataclasses.replace(self.private, noise="central")
+        job = dataclasses.replace(self, problem=dataclasses.replace(self.problem, loss_fn=central))
+        if self.settings["default learning rate"]:
+            rate = privacy.recipe(self.kind, central, self.topology)["learning_rate"]
+            job = dataclasses.replace(
+                job, recipe=dataclasses.replace(self.recipe, learning_rate=rate)
+            )
+        return job
+
     def preconditions(self, algorithm: str) -> bool:
         has_its_own = algorithm == "lead_adam" or "inner" in accepted(algorithm)
         return self.preconditioned and not has_its_own
@@ -78,13 +97,18 @@ class Job:
         return -(-self.steps // (count if with_curves else min(count, 10)))
 
     def recipe_for(self, algorithm: str) -> Recipe:
-        """The CNN's mixing was tuned for LEAD at 2 bits on sound links, and is for that alone."""
+        """These mixings were tuned for LEAD at 2 bits on sound links, and are for that alone."""
         recipe = self.recipe
-        if self.kind == "cnn" and algorithm == "lead":
+        if (self.kind == "cnn" or self.private) and algorithm == "lead":
             is_coarse = limits([self.spec.codec()]) != Limits()
             unsound = recipe.absent or recipe.link_failure or is_coarse
-            tuned = ["dual_rate"] if unsound else _CNN_MIXING
-            unset = {name: _CNN_MIXING[name] for name in tuned if getattr(recipe, name) is None}
+            mixing = (
+                privacy.mixing(self.spec.codec(), self.topology) if self.private else _CNN_MIXING
+            )
+            tuned = ["dual_rate"] if unsound else mixing
+            unset: dict[str, Any] = {
+                name: mixing[name] for name in tuned if getattr(recipe, name) is None
+            }
             recipe = dataclasses.replace(recipe, **unset)
         if algorithm == "lead_adam" and self.settings["default learning rate"]:
             recipe = dataclasses.replace(recipe, learning_rate=0.003)
@@ -110,7 +134,10 @@ class Job:
 def prepare(spec: Spec, reader: Reader, precondition: bool = True) -> Job:
     dataset = reader.dataset(spec)
     topology = _topology(spec, dataset, reader.say)
-    make = functools.partial(problem_of, spec, dataset, topology.agents, say=reader.say)
+    agents, agreed = topology.agents, None
+    if spec.epsilon and dataset:
+        agreed = privacy.simulated_description(spec, dataset, agents)
+    make = functools.partial(problem_of, spec, dataset, agents, say=reader.say, agreed=agreed)
     return _completed(spec, dataset, topology, make, precondition)
 
 
@@ -145,16 +172,22 @@ def _completed(
     with jax.enable_x64(dtype == "float64"):
         kind, problem = make_problem(np.dtype(dtype))
 
-    chosen = dict(vars(spec))
-    chosen |= {k: v for k, v in (_PLAIN | _DEFAULTS[kind]).items() if chosen[k] is None}
-    batch_size = None if chosen["batch_size"] == "full" else chosen["batch_size"]
+    chosen, defaults, private = dict(vars(spec)), _DEFAULTS[kind], {}
+    if spec.epsilon:
+        own = privacy.mechanism_of(spec, problem, topology.agents)
+        defaults, private = privacy.recipe(kind, own, topology), own.settings()
+        spec = dataclasses.replace(spec, bits=spec.bits or defaults.get("bits"))
+    chosen |= {k: v for k, v in (_PLAIN | defaults).items() if chosen[k] is None}
+    batch_size = None if chosen["batch_size"] == "full" or private else chosen["batch_size"]
     automatic = chosen["learning_rate"] == "auto"
     preconditioned = precondition and automatic and kind in ("table", "pixels")
     noiseless = (batch_size is None or spec.svrg) and chosen["schedule"] == "constant"
     open_ended = preconditioned and noiseless and spec.steps is None
     steps = MOST_STEPS if open_ended else chosen["steps"]
     if dataset is not None and kind == "table" and not isinstance(dataset.features, np.ndarray):
-        problem = with_sparse_batches(problem, batch_size)
+        problem = with_sparse_batches(problem, 1 if private else batch_size)
+    if private:  # Nothing else may look at the rows, as a test of convergence would.
+        problem = dataclasses.replace(problem, loss_fn=own, linear=None, smoothness=None)
     if automatic:
         if problem.smoothness is None:
             raise ValueError("--learning-rate auto is for linear models. Give a number.")
@@ -178,6 +211,7 @@ def _completed(
         **{name: chosen[name] for name in ("standardize", "l2", "l1", "box", "svrg")},
         **spec.codec_settings(),
         **options,
+        **private,
     }
     settings["local_steps"] = settings.pop("every") or 1  # As folders have always named it.
     if preconditioned:
@@ -227,7 +261,9 @@ def topology_of(
     origin: str = "the network has",
     say: Callable[[str], None] = lambda _: None,
 ) -> Topology:
-    source = spec.topology or ("one-peer" if spec.problem in TEXT_MODELS else "ring")
+    source = spec.topology or (
+        "one-peer" if spec.problem in TEXT_MODELS or spec.epsilon else "ring"
+    )
     topology = load_topology(source, 8 if agents is None else agents, say)
     if agents not in (None, topology.agents):
         raise ValueError(f"{source} has {topology.agents} agents, but {origin} {agents}.")
@@ -248,15 +284,20 @@ def problem_of(
         return "synthetic", linear_regression(agents, spec.seed, dtype)
     if spec.problem in TEXT_MODELS:
         shares = divide(dataset.features, dataset, agents, spec.split or "sorted", spec.seed)
-        return spec.problem, text_problem(spec.problem, dataset, shares, spec.seed, dtype)
-    model = spec.problem or ("logistic" if has_classes(dataset, pool or LocalPool()) else "linear")
+        problem = text_problem(spec.problem, dataset, shares, spec.seed, dtype)
+        return spec.problem, dataclasses.replace(
+            problem, description=problem.description | (agreed or {})
+        )
+    if not (model := spec.problem):
+        classify = "classes" in agreed if agreed else has_classes(dataset, pool or LocalPool())
+        model = "logistic" if classify else "linear"
     if spec.problem is None and dataset.labels.dtype.kind in "fiu" and not dataset.is_images:
         kind = "a few whole numbers" if model == "logistic" else "a quantity"
         say(f"The target is {kind}, so this is {model} regression. See --problem.")
     linear = model in ("linear", "logistic")
     if spec.l2 is not None and not linear:
         raise ValueError("--l2 is for linear models. Use --weight-decay.")
-    l2 = 0.0 if spec.l2 is None and model != "logistic" else spec.l2
+    l2 = 0.0 if spec.l2 is None and (model != "logistic" or spec.epsilon) else spec.l2
     if l2 is None and (
         dataset.is_images or not (dataset.encoding or isinstance(dataset.features, np.ndarray))
     ):

@@ -18,14 +18,18 @@ import numpy as np
 from lead_jax._app.jobs import job, recipes
 from lead_jax._app.jobs.folder import Folder, Row
 from lead_jax._app.jobs.own_data import OwnData
+from lead_jax._app.jobs.private_site import PrivateData
 from lead_jax._app.jobs.spec import Spec, section
 from lead_jax._federation.identity.kits import Kit
+from lead_jax._federation.identity.pairs import PairKeys
 from lead_jax._federation.learner import checked_settings
-from lead_jax._federation.net.node import MOST_FORWARDED, Node, log
+from lead_jax._federation.masking import MaskedPool
+from lead_jax._federation.net.node import MOST_FORWARDED, Node, log, log_printable
 from lead_jax._federation.pool import RemotePool, ViewChanged, gather
 from lead_jax._federation.protocol.links import printable
 from lead_jax._federation.site import Site
 from lead_jax._glm.design.shares import Refusal
+from lead_jax._privacy.ledger import Accounts
 from lead_jax._problems import user_code
 from lead_jax._problems.problem import Problem
 from lead_jax._problems.saved_model import load_model
@@ -45,7 +49,7 @@ _OWN = ("data", "test", "target", "samples", "holdout", "min_cell", "ignore", *s
 
 
 def method_of(spec: Spec) -> str:
-    usual = "local_lead" if spec.problem in TEXT_MODELS else "lead"
+    usual = "local_lead" if spec.problem in TEXT_MODELS and not spec.epsilon else "lead"
     return recipes.checked(spec.algorithm or usual)
 
 
@@ -63,6 +67,10 @@ class _Agreeing(RemotePool):
         return super().is_stale() or bool(self.node.links.terms)
 
 
+class _AgreeingUnderMasks(_Agreeing, MaskedPool):
+    pass
+
+
 class _SiteOnNode(Site):
     """Its links are open already, and the others have been waited for."""
 
@@ -76,21 +84,31 @@ class NetworkJob:
     """Making one reads the site's files and its folder, so that their faults show at once."""
 
     def __init__(
-        self, spec: Spec, kit: Kit, folder: Folder, resume: bool, without: Collection[str] = ()
+        self,
+        spec: Spec,
+        kit: Kit,
+        folder: Folder,
+        resume: bool,
+        without: Collection[str] = (),
+        ledger: str | None = None,
+        budget: float | None = None,
     ) -> None:
+        self._checkpoints, self._ledger = folder.path / "checkpoints", (ledger, budget)
         self.spec, self._kit, self.folder, self._without = spec, kit, folder, sorted(without)
         self.method = method_of(spec)
         for option, _ in spec.option:
             recipes.require_option(option, [self.method])
         checked_settings(recipes.make_optimizer(self.method, ring(2), recipes.Recipe()), 0.0)
         self.model_path = folder.path / f"model-{recipes.stem(self.method)}.npz"
-        self._data = OwnData(spec, kit.name, _say)
+        accounts = functools.partial(Accounts, self._checkpoints, ledger, budget)
+        given = spec, kit.name, log_printable
+        self._data = PrivateData(*given, accounts) if spec.epsilon else OwnData(*given)
         shared = {name: value for name, value in vars(spec).items() if name not in _OWN}
         code = {n: user_code.fingerprint(shared[n]) for n in ("problem", "algorithm", "compressor")}
         shared |= code | {"norm": str(spec.norm), "the examples' shape": self._data.shape}
         self._shared = shared | {"without": self._without}
         self._settings = {"site": kit.name, **shared, "data": self._data.digest}
-        if not job.has_cosine(spec):
+        if not (job.has_cosine(spec) or spec.epsilon):
             del self._settings["steps"]
         folder.check(self._settings, resume)
         self._journal, self._journal_path = Journal(_VERSION), folder.path / "training.json"
@@ -118,7 +136,8 @@ class NetworkJob:
         """Ends with the result, which is saved. `watch` is shown the curves."""
         terms, about = self._journal.terms, (self._kit, self._shared, listen, MOST_FORWARDED)
         graph = job.topology_of(self.spec, json.loads(terms)["members"]) if terms else None
-        with contextlib.closing(Node(*about, graph, terms, examples=self._data.count)) as node:
+        examples = 0 if self.spec.epsilon else self._data.count
+        with contextlib.closing(Node(*about, graph, terms, examples=examples)) as node:
             node.links.bytes_sent += self._journal.bytes_sent
             if terms:
                 node.meet_the_others(wait)
@@ -126,9 +145,9 @@ class NetworkJob:
             agreed = json.loads(self._journal.terms)
             node.links.graph = graph = job.topology_of(self.spec, agreed["members"])
             dataset = self._data.dataset(agreed["description"])
-            own = job.for_a_site(self.spec, dataset, graph, agreed["description"], _say)
+            own = job.for_a_site(self.spec, dataset, graph, agreed["description"], log_printable)
             jax.config.update("jax_enable_x64", own.settings["dtype"] == "float64")
-            list(map(_say, job.in_words(own.decided)))
+            list(map(log_printable, job.in_words(own.decided)))
             self.folder.record(self._settings, own.decided)
             self._save_journal(node)
             return self._trained(own, node, wait, watch)
@@ -142,6 +161,9 @@ class NetworkJob:
                 pool = gather(node, wait, _Agreeing)
                 node.require_company(wait)
                 members = int(pool.max([len(links.members)]))
+                if self.spec.epsilon:
+                    self.folder.record(self._settings)  # What is spent from here on must resume.
+                    pool = _AgreeingUnderMasks(node, PairKeys(self._kit), None)
                 terms = {"members": members, "description": self._data.described(pool)}
                 with node.lock:
                     links.agree(links.terms or json.dumps(terms, sort_keys=True))
@@ -156,7 +178,7 @@ class NetworkJob:
         problem, curves, reported = own.problem, self._journal.curves, -np.inf
         optimizer = recipes.make_optimizer(self.method, own.topology, own.recipe_for(self.method))
         examples, key = jax.device_put(problem.shares.load(0)), jax.random.key(own.recipe.seed)
-        loss_of = functools.partial(_mean_loss, problem, jax.jit(problem.loss_fn), examples)
+        loss_fn = jax.jit(lambda params, batch: problem.loss_fn(params, batch))
 
         @jax.jit
         def gradient(params: PyTree, examples: PyTree, step: int, agent: int) -> PyTree:
@@ -164,15 +186,24 @@ class NetworkJob:
             return jax.grad(problem.loss_fn)(params, batch)
 
         def note() -> None:
-            point = {"step": site.step, "loss": loss_of(site.params), "bytes_sent": site.bytes_sent}
+            point: Row = {"step": site.step, "bytes_sent": site.bytes_sent}
+            point |= (
+                {} if own.private else {"loss": _mean_loss(problem, loss_fn, examples, site.params)}
+            )
             for name, value in point.items():
                 curves.setdefault(name, []).append(value)
             watch(curves)
 
-        checkpoints = self.folder.path / "checkpoints"
-        site = _SiteOnNode(
-            self._kit.folder, optimizer, problem.params, checkpoints=checkpoints, wait=wait
-        )
+        options: dict[str, Any] = {"checkpoints": self._checkpoints, "wait": wait}
+        if own.private:
+            ledger, budget = self._ledger
+            options |= {
+                "private": own.private,
+                "data": examples,
+                "ledger": ledger,
+                "budget": budget,
+            }
+        site = _SiteOnNode(self._kit.folder, optimizer, problem.params, **options)
         site._node, every = node, self.spec.eval_every or own.evaluate_every(with_curves=True)
         with site:
             if site.step:
@@ -185,33 +216,36 @@ class NetworkJob:
                     note()
                 if time.monotonic() > reported + _SECONDS_BETWEEN_REPORTS:
                     reported = time.monotonic()
-                    log.info("Step %d of %d, loss %.4g.", site.step, own.steps, curves["loss"][-1])
+                    loss = "" if own.private else f", loss {curves['loss'][-1]:.4g}"
+                    log.info("Step %d of %d%s.", site.step, own.steps, loss)
                     self._save_journal(node)
-                site.update(gradient(site.params, examples, site.step, agent))
+                site.update(
+                    None if own.private else gradient(site.params, examples, site.step, agent)
+                )
             site.finish()
             note()
-            return self._result(own, site, curves["loss"][-1])
+            return self._result(own, site)
 
-    def _result(self, own: job.Job, site: Site, loss: float) -> Row:
+    def _result(self, own: job.Job, site: Site) -> Row:
         """The model is saved before it is tested."""
         problem, params, finished = own.problem, jax.device_get(site.params), site._meetings.final
         missing = sorted(set(site._node.links.members) - set(finished))
         verdict: Row = {"status": "partial" if missing else "ok", "sites": site.sites}
         verdict |= {"missing": missing} if missing else {}
+        verdict |= {"privacy": site.privacy} if own.private else {}
         if missing and self.folder.results():
             raise ValueError(f"{', '.join(missing)} did not finish, so the stored result stays.")
         model_file.write(self.model_path, params, about := problem.description | verdict)
         row: Row = {"algorithm": self.method, "status": verdict["status"], "steps": site.step}
-        row |= {"loss": float(site.average(loss, self._data.count)), "consensus_error": 0.0}
         measure, score = problem.tested(params) or ("", 0.0)
-        tested, power = (
-            len(problem.test[1]) if problem.test and measure else 0,
-            1 + (measure == "rmse"),
-        )
-        total, count = site.average([tested * score**power, tested])
-        row["bytes_sent"] = site.bytes_sent
-        if measure:
-            row[f"test_{measure}"] = float(total / count) ** (1 / power)
+        if not own.private:  # A private site sends no score, and keeps its own.
+            loss = site.average(self._journal.curves["loss"][-1], self._data.count)
+            row["loss"], power = float(loss), 1 + (measure == "rmse")
+            tested = len(problem.test[1]) if problem.test and measure else 0
+            total, count = site.average([tested * score**power, tested])
+            score = float(total / count) ** (1 / power) if measure else 0.0
+        row |= {"consensus_error": 0.0, "bytes_sent": site.bytes_sent}
+        row |= {f"test_{measure}": score} if measure else {}
         self._write(row := row | verdict | {"version": VERSION}, params, about)
         self._save_journal(site._node)
         return row
@@ -240,7 +274,3 @@ def _mean_loss(
     batches = np.split(rows, range(_EXAMPLES_AT_ONCE, len(rows), _EXAMPLES_AT_ONCE))
     losses = [loss(params, jax.tree.map(lambda a, at=at: a[at], examples)) for at in batches]
     return float(np.average(losses, weights=list(map(len, batches))))
-
-
-def _say(text: str) -> None:
-    log.info("%s", printable(text))

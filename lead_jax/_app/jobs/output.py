@@ -64,9 +64,16 @@ class Meter:
 
 
 def table(rows: Sequence[Mapping[str, Any]]) -> str:
+    rows = list(map(flat, rows))
     names = list(dict.fromkeys(name for row in rows for name in row if name != "version"))
     lines = [[name.replace("_", " ") for name in names]]
     return aligned(lines + [[cell(row.get(name)) for name in names] for row in rows])
+
+
+def flat(row: Mapping[str, Any]) -> dict[str, Any]:
+    """With its ε in place of the whole guarantee."""
+    own = {name: value for name, value in row.items() if name != "privacy"}
+    return own | ({"epsilon_spent": row["privacy"]["epsilon"]} if "privacy" in row else {})
 
 
 def aligned(lines: Sequence[Sequence[str]]) -> str:

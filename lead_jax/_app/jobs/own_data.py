@@ -80,7 +80,11 @@ class OwnData:
         dataset = Reader().dataset(dataclasses.replace(spec, min_cell=None))
         assert dataset
         is_linear = spec.problem in (None, "linear", "logistic")
-        if (is_linear and not dataset.is_images) or dataset.encoding or dataset.feature_names:
+        if (
+            (is_linear and not (dataset.is_images or spec.epsilon))
+            or dataset.encoding
+            or dataset.feature_names
+        ):
             raise ValueError(
                 f"A site reads rows from one table, and {spec.data} is none. Save it as CSV."
             )

@@ -46,7 +46,7 @@ class Reader:
                 dataset = dataclasses.replace(dataset, sites=None)
         else:
             dataset = self.load(spec.data, as_of(self.version, spec.columns()), spec.test)
-        if (spec.min_cell or 1) > 1 and not dataset.encoding:
+        if (spec.min_cell or 1) > 1 and not (dataset.encoding or spec.epsilon):
             raise ValueError("--min-cell is for tables. Leave it out.")
         for note in dataset.notes:
             self.say(note)

@@ -24,7 +24,7 @@ from lead_jax._app.jobs.spec import Spec
 from lead_jax._federation.agents import LinkedAgents
 from lead_jax._federation.identity.kits import Kit
 from lead_jax._federation.learner import Learner
-from lead_jax._federation.net.node import Node, log
+from lead_jax._federation.net.node import Node, log, log_printable
 from lead_jax._federation.pool import RemotePool, ViewChanged, gather
 from lead_jax._federation.protocol.links import printable
 from lead_jax._federation.protocol.messages import Ended
@@ -53,7 +53,7 @@ class SiteJob:
         given = l2_as_stored(spec, folder) if resume else spec.l2
         spec = with_old_defaults(spec, folder) if resume else spec
         self.spec, self.name, self.folder = spec, kit.name, folder
-        self.method, self._say = spec.algorithm or "lead", functools.cache(_say)
+        self.method, self._say = spec.algorithm or "lead", functools.cache(log_printable)
         self.tolerance = spec.tolerance or convergence.TOLERANCES["float64"]
         self.choices, self.share = choices_of(spec), read_table(spec, self.name, self._say)
         shared = {name: getattr(spec, name) for name in (*_SHARED, *_MIXING)}
@@ -262,10 +262,6 @@ class SiteJob:
             self.progress.save(self.folder)
         except OSError as error:  # To stop would cost the others this site's rows, for nothing.
             self._say(f"Cannot save progress ({error.strerror}). Free some space before the end.")
-
-
-def _say(text: str) -> None:
-    log.info("%s", printable(text))
 
 
 def _impersonal(outcome: Outcome) -> Outcome:

@@ -10,6 +10,7 @@ from typing import Any
 
 from lead_jax import compression
 from lead_jax._app.jobs.recipes import INNER
+from lead_jax._privacy.mechanism import MOST_EPSILON
 from lead_jax._problems import user_code
 from lead_jax._problems.supervised import NETWORKS
 from lead_jax._problems.text import TEXT_MODELS
@@ -128,7 +129,7 @@ class Spec:
     agents: int | None = _flag("default: 8, unless a file or column decides", "N", type=int)
     topology: str | None = _flag(
         f"{', '.join(NAMES)}, or a file with a graph or a matrix (default: ring, or one-peer for"
-        " text)",
+        " text and with --epsilon)",
         "NAME|FILE",
     )
     bits: int | None = _flag("the quantizer's b, 1 to 8 (default: 2, or the method's)", type=int)
@@ -172,6 +173,19 @@ class Spec:
     svrg: bool = _flag("reduce the variance of mini-batch gradients", default=False)
     seed: int = _flag("fixes the random choices (default: 0)", "S", 0, type=int)
 
+    epsilon: float | None = _flag("train so that each row has this ε", "E", type=float)
+    delta: float | None = _flag("default: 1e-5, or less from 100,000 rows", "D", type=float)
+    clip: float | None = _flag("the most norm of a row's gradient (default: 1)", "C", type=float)
+    noise: str | None = _flag(
+        "shared noise cancels between sites (default); local holds against all of them together",
+        choices=["shared", "local"],
+    )
+    colluders: int | None = _flag("members that may pool what they see (default: 1)", "N", type=int)
+    noise_ratio: float | None = _flag(
+        "a pair's noise over a site's own (default: 2)", "R", type=float
+    )
+    classes: str | None = _flag("the target's classes, so that none is learnt from the rows", "A,B")
+
     def __post_init__(self) -> None:
         for name, (least, most) in _WHOLE.items():
             if getattr(self, name) is not None:
@@ -189,6 +203,30 @@ class Spec:
             raise ValueError("--test and --holdout each give a test set. Use one of them.")
         parse_split(self.split or "sorted")
         self.codec()
+        self._check_privacy()
+
+    def _check_privacy(self) -> None:
+        if self.epsilon is None:
+            for name in (name for name in section("epsilon") if getattr(self, name) is not None):
+                raise ValueError(f"{flag_of(name)} protects nothing alone. Add --epsilon.")
+            return
+        if self.data is None:
+            raise ValueError("--epsilon needs data. Add --data with a file or a folder.")
+        voiding = {
+            "--standardize would learn a scaling for free": self.standardize,
+            "--learning-rate auto would learn a preconditioner from the rows": self.learning_rate
+            == "auto",
+            "--tolerance would test the model on the rows": self.tolerance,
+            "--svrg would take gradients with no noise": self.svrg,
+        }
+        for reason in (reason for reason, is_given in voiding.items() if is_given):
+            raise ValueError(f"{reason}. That would void the guarantee of --epsilon. Leave it out.")
+        if self.l2:
+            raise ValueError("--l2 would be clipped with each row's gradient. Use --weight-decay.")
+        if self.missing != "mean":
+            raise ValueError("With --epsilon a gap gets its column's centre. Leave out --missing.")
+        if self.noise == "local" and (self.colluders is not None or self.noise_ratio):
+            raise ValueError("--colluders and --noise-ratio are for shared noise. Leave them out.")
 
     @classmethod
     def of(cls, args: argparse.Namespace) -> "Spec":
@@ -211,6 +249,7 @@ class Spec:
             "classify": {"logistic": True, "linear": False}.get(self.problem or ""),
             "images": self.problem in NETWORKS,
             "min_cell": self.min_cell or 1,
+            "private": self.epsilon is not None,
         }
         return Columns(**given)
 
@@ -254,13 +293,16 @@ _WHOLE = {
     "eval_every": (1, math.inf),
     "seed": (0, 2**32 - 1),
     "min_cell": (1, math.inf),
+    "colluders": (0, math.inf),
     "first_year": (1678, 2161),
 }
 _INTERVALS: dict[str, tuple[Any, ...]] = {
     **dict.fromkeys(("l2", "l1", "weight_decay"), (0,)),
     "tolerance": (0, 1, "()"),
     "alpha": (0, 1, "(]"),
-    "gamma": (0, math.inf, "()"),
+    **dict.fromkeys(("gamma", "clip", "noise_ratio"), (0, math.inf, "()")),
+    "epsilon": (1e-3, MOST_EPSILON, "[]"),
+    "delta": (1e-12, 1),
 }
 FLAGS = {field.name: field.metadata for field in dataclasses.fields(Spec)}
 # Each heading of `--help`, by the field that starts it.
@@ -270,6 +312,7 @@ _HEADINGS = {
     "ignore": "columns and rows (a flag that names a column may be repeated)",
     "agents": "graph and compression",
     "algorithm": "method",
+    "epsilon": "differential privacy",
 }
 
 

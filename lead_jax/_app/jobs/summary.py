@@ -9,6 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from lead_jax._app.jobs import convergence
 from lead_jax._app.jobs.job import Job
+from lead_jax._app.jobs.privacy import SIMULATED
 from lead_jax._backends.gradients import pick
 from lead_jax._core.agents import mean_model
 from lead_jax._glm.simulation import judge
@@ -48,6 +49,9 @@ def summarize(
         row[f"validation_{validated[0]}"] = validated[1]
     if history.evaluation_bytes:
         row["evaluation_bytes"] = history.evaluation_bytes
+    if private := job.private:
+        spent = [*private.beside, private.release(row["steps"])]
+        row["privacy"] = private.guarantee(job.topology.agents, spent) | {"simulated": SIMULATED}
     return Summary(model, row, advice)
 
 

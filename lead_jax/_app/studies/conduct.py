@@ -21,10 +21,10 @@ from lead_jax._app.studies import figures, plan, tables
 from lead_jax._app.studies.groups import Group, grouped
 from lead_jax._app.studies.plan import Cell, Plan
 from lead_jax._app.studies.report import Report
-from lead_jax._app.studies.source import Source
 from lead_jax._app.studies.store import Run, Store, versions
 from lead_jax._utils import checks, files
 from lead_jax._utils.scalars import Scalars
+from lead_jax.data._described import Source
 
 Place = str | os.PathLike[str] | None
 

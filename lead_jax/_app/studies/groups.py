@@ -52,7 +52,8 @@ class Group:
 
     def __init__(self, cells: list[Cell], reader: Reader) -> None:
         self.cells, self.algorithm, self._reader = cells, cells[0].algorithm, reader
-        self._lock, job = threading.Lock(), prepare(spec := cells[0].spec(0), reader)
+        self._lock, spec = threading.Lock(), cells[0].spec(0)
+        job = prepare(spec, reader).for_method(self.algorithm)
         self.steps, self._x64 = job.steps, job.settings["dtype"] == "float64"
         self._every = spec.eval_every or job.evaluate_every(with_curves=True)
         self._key = {
@@ -83,7 +84,7 @@ class Group:
         self.size = batches.even_size(len(cells), most if gains and not self._one_by_one else 1)
         self._runner = batches.CellRunner(self._setup, self._make, self.size)
         size = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.params))
-        examples = (job.batch_size or 0) * setup.agents or setup.examples
+        examples = (setup.batch_size or 0) * setup.agents or setup.examples
         # A lower bound: a product and a sum for each parameter and example, there and back.
         work = (100 if job.open_ended else job.steps) * size * (4 * examples + 20 * setup.agents)
         self.least_seconds = work / _OPERATIONS_A_SECOND.get(jax.default_backend(), 1e14)
@@ -102,7 +103,7 @@ class Group:
         self, cells: Sequence[Cell], seed: int, reached: Callable[[int], object]
     ) -> Iterator[Run]:
         with self._lock:
-            job = prepare(self.cells[0].spec(seed), self._reader)
+            job = prepare(self.cells[0].spec(seed), self._reader).for_method(self.algorithm)
         with jax.enable_x64(self._x64):
             solver = convergence.solver_for(job, self.algorithm, range(job.topology.agents))
             trained = self._in_turn if self._one_by_one else self._together
@@ -156,7 +157,7 @@ class Group:
 
     def _costs(self, job: Job, history: History) -> dict[str, np.ndarray]:
         steps, setup = history["step"], self._setup
-        gradients = steps * ((job.batch_size or 0) * setup.agents or setup.examples)
+        gradients = steps * ((setup.batch_size or 0) * setup.agents or setup.examples)
         if setup.svrg_probability:
             gradients = 2 * gradients + setup.examples * refreshes(setup.svrg_probability, steps)
         return {

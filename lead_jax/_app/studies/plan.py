@@ -10,13 +10,14 @@ from typing import Any
 
 from lead_jax._app.jobs import recipes
 from lead_jax._app.jobs.spec import FLAGS, Spec
-from lead_jax._app.studies.source import Source
 from lead_jax._utils import checks
+from lead_jax.data._described import Source
 
 MOST_RUNS = 100_000
 COSTS = {"steps": "step", "gradients": "gradients", "bytes": "bytes_sent", "seconds": "seconds"}
 _MIXING = ("alpha", "gamma", "rounds", "dual_rate", "gossip_momentum", "inner")
 _CODEC = ("bits", "compressor", "norm", "block_size")
+_GUARANTEE = ("epsilon", "delta", "noise", "colluders")
 _NOT_OPTIONS = {"topology", "agents", "axis_name", "mask"}
 _FLAGS = {name: flag for name, flag in FLAGS.items() if name not in ("algorithm", "option")}
 
@@ -94,6 +95,9 @@ def read(source: Source) -> Plan:
     ]
     for name in top.get("compare", ()):
         source.known(("compare",), "grid", name, {key: 0 for cell in cells for key in cell.varied})
+    # These change what is promised, so the best of them is never chosen.
+    promised = (name for cell in cells for name in cell.varied if name in _GUARANTEE)
+    top["compare"] = tuple(dict.fromkeys([*top.get("compare", ()), *promised]))
     if top.get("tune_by", "end") != "end" and "target" not in top:
         raise source.error(("tune_by",), "A cost is that of reaching a target. Add target = ...")
     return Plan(source, cells, **top)

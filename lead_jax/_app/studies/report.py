@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lead_jax._app.jobs.output import flat
 from lead_jax._app.studies.plan import COSTS, Cell, Plan
 from lead_jax._app.studies.store import Run
 from lead_jax._training.tuning import DISTANCE_TARGET, first_at, ranks
@@ -138,12 +139,14 @@ class Report:
         rows = []
         for own, result in zip(self.best(), self.results(), strict=True):
             costs = {f"{cost}_to_target": value for cost, value in result.pop("to_target").items()}
-            rows.append({"algorithm": result["algorithm"], **own.cell.choice, **result, **costs})
+            rows.append(
+                {"algorithm": result["algorithm"], **own.cell.choice, **flat(result), **costs}
+            )
         return rows
 
     def every_run(self) -> list[Row]:
         return [
-            {"algorithm": cell.method, **cell.choice, "seed": cell.seed(seed), **run.row}
+            {"algorithm": cell.method, **cell.choice, "seed": cell.seed(seed), **flat(run.row)}
             for cell in self.plan.cells
             for seed, run in sorted(self._runs[id(cell)].items())
         ]
@@ -191,7 +194,7 @@ def _medians(runs: Sequence[Run]) -> Row:
     row: Row = {}
     for name in dict.fromkeys(name for run in runs for name in run.row):
         values = [run.row[name] for run in runs if name in run.row]
-        if isinstance(values[0], str):
+        if isinstance(values[0], str | dict):
             row[name] = _status(runs) if name == "status" else values[0]
         elif isinstance(values[0], bool):
             row[name] = 2 * sum(values) > len(values)

@@ -14,8 +14,9 @@ from typing import Any
 from lead_jax._federation.identity.kits import Kit
 from lead_jax._federation.identity.roster import Member, checked_address
 from lead_jax._federation.net import wire
+from lead_jax._federation.net.journal import SentJournal
 from lead_jax._federation.net.wire import Stream
-from lead_jax._federation.protocol.links import Links
+from lead_jax._federation.protocol.links import Links, printable
 from lead_jax._federation.protocol.messages import Ended, Message, Offer, Refused
 from lead_jax._federation.protocol.partners import TUNNEL_AFTER_SECONDS
 from lead_jax.topology import Topology
@@ -34,6 +35,7 @@ class Node:
 
     Args:
         body_limit: The bytes of the model, where a message may be as large.
+        journal: Gets each message before it leaves.
         graph, terms, own: For `Links`, before the first link opens.
     """
 
@@ -45,8 +47,10 @@ class Node:
         body_limit: int = 0,
         graph: Topology | None = None,
         terms: str | None = None,
+        journal: SentJournal | None = None,
         **own: Any,
     ) -> None:
+        self.journal = journal
         self.kit, self.body_limit, self.steps = kit, body_limit, 0
         self.links = Links(kit, settings, secrets.token_hex(4), _say, **own)
         self.links.graph, self.links.terms = graph, terms
@@ -162,6 +166,7 @@ class Node:
     def opened(self, stream: Stream) -> None:
         with self.lock:
             self._streams.add(stream)
+            stream.may_send = self._noted
 
     def most_bytes(self, stream: Stream) -> int:
         return self.most_body_bytes if self.links.peer_on(stream) else 0
@@ -186,7 +191,8 @@ class Node:
             links = {n: {"bytes": peer.bytes_sent, "seconds": peer.seconds} for n, peer in peers}
             down = {n: why for n, why in self.links.troubles.items() if n not in links}
             up = sorted(self.links.membership.up)
-            return {"steps": self.steps, "sites": up, "links": links, "down": down}
+            status = {"steps": self.steps, "sites": up, "links": links, "down": down}
+            return status if self._noted(name, status) else {"refused": "its disk is full"}
 
     def _keep_links(self) -> None:
         for tick in itertools.count():
@@ -224,8 +230,27 @@ class Node:
                     return
 
     def _dial(self, name: str, member: Member) -> Stream:
-        wire.dial(self.kit, stream := Stream(name, member.serial, dialled=True), member, self)
+        stream = Stream(name, member.serial, dialled=True)
+        stream.may_send = self._noted
+        wire.dial(self.kit, stream, member, self)
         return stream
+
+    def _noted(self, name: str, message: Message | dict[str, Any]) -> bool:
+        """Where a journal is kept, what cannot be written in it does not leave."""
+        try:
+            if self.journal:
+                self.journal.write(name, message)
+        except OSError as error:
+            self.links.must_stop = (
+                f"it cannot record what it sends ({error}). Free space, and resume"
+            )
+            return False
+        return True
+
+
+def log_printable(text: str) -> None:
+    """For text that may hold another site's words."""
+    log.info("%s", printable(text))
 
 
 def _say(line: str) -> None:

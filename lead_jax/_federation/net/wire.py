@@ -64,11 +64,13 @@ class Stream:
         self.cancel: Callable[[], object] = lambda: None
         self.closed, self.ended = False, threading.Event()
         self.silence = 0.0  # The seconds since a piece came. The owner adds to it.
+        self.may_send: Callable[[str, Message], bool] = lambda name, message: True
         self._outbox = queue.SimpleQueue[Message | None]()
 
     def send(self, message: Message) -> int:
         """Never waits. Returns the bytes, without those of TLS and TCP."""
-        self._outbox.put(message)
+        if self.may_send(self.name, message):
+            self._outbox.put(message)
         return len(encode(message)) + len(message.body)
 
     def close(self) -> None:

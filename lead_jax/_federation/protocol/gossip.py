@@ -64,7 +64,7 @@ class Gossip:
         self.learner, self.epoch = learner, epoch
         self.ends: dict[Hashable, End] = {}
         self.reached, self.usual_gradient = frozenset[str](), 0.0
-        self._adopted = 0  # The steps of the model that it last took from a neighbour.
+        self.adopted = 0  # The steps of the model that it last took from a neighbour.
 
     def open(self, link: Hashable) -> None:
         self.ends[link] = End(offered_at=self.learner.steps)
@@ -115,9 +115,9 @@ class Gossip:
     def _begin(self, link: Hashable, own: Offer, theirs: Offer, body: Body) -> None:
         """One that joins or returns starts from the others' model, or it would pull them back."""
         follows, leads = (a.fresh and a.steps < b.steps for a, b in ((own, theirs), (theirs, own)))
-        adopts = follows and self.learner.is_fresh and theirs.steps > self._adopted
+        adopts = follows and self.learner.is_fresh and theirs.steps > self.adopted
         leader: Leader = "theirs" if follows else "own" if leads else None
         end = self.ends[link]
         end.has_begun = self.learner.begin(link, body, leader, adopts)
         if adopts and end.has_begun:
-            self.reached, self._adopted = end.heard, theirs.steps
+            self.reached, self.adopted = end.heard, theirs.steps

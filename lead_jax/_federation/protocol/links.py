@@ -150,6 +150,9 @@ class Links(Neighbourhood):
         self.peers.clear()
         self._relink(role=role)
 
+    def announce(self, key: str) -> None:
+        self._relink(key=key)
+
     def drop(self, peer: Peer, why: str) -> None:
         self.lost(peer.connection, Refused(why))
         peer.connection.close()

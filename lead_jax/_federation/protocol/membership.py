@@ -18,6 +18,7 @@ class Record(NamedTuple):
     tunnels: tuple[str, ...] = ()  # Those of the links that another member forwards.
     role: Role = "site"
     examples: int = 0
+    key: str = ""  # Where the site shares noise, what it takes to work that out.
 
 
 class View(NamedTuple):

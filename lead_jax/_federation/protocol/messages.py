@@ -1,6 +1,6 @@
 """A message is a typed header in JSON, and a body of bytes."""
 
-from typing import Annotated, Any, NamedTuple, TypeAlias
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
 import msgspec
 
@@ -103,6 +103,8 @@ class Pooled(_Header, tag="pool", frozen=True):
     epoch: str
     number: _Count
     overflow: bool = False
+    form: Literal["numbers", "text", "masked", "total"] = "numbers"
+    about: str = ""
 
 
 _OfLinks: TypeAlias = Hello | Rejection | Records | NewRoster | Forwarded

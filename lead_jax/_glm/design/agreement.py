@@ -12,12 +12,12 @@ from lead_jax._glm.design.shares import Refusal, TableShare, each
 from lead_jax._glm.design.tally import Counts
 from lead_jax._glm.pool import Pool
 from lead_jax.data import _numbers
-from lead_jax.data._cells import MISSING_NUMBERS
+from lead_jax.data._cells import MISSING_NUMBERS, Cells
 from lead_jax.data._dataset import Kind, natural_order
 from lead_jax.data._table import fold
 
 _SHOWN = 8
-_UNITS_APART = 3  # Powers of two, between the sizes that two shares hold.
+UNITS_APART = 3  # Powers of two, between the sizes that two shares hold.
 
 
 def columns_of(shares: Sequence[TableShare], pool: Pool) -> tuple[str, list[str]]:
@@ -77,34 +77,41 @@ def _refuse_types(
     refuse(shares, pool, name, written, fix)
 
 
+def currency_of(cells: Cells) -> str | None:
+    units = np.array([_numbers.currency(word) for word in cells.words])
+    if len(found := list(dict.fromkeys(filter(None, units)))) > 1:
+        raise cells.error(units == found[1], f"is not in {found[0]}.", "Use one currency.")
+    return next(iter(found), None)
+
+
 def check_currencies(shares: Sequence[TableShare], pool: Pool, name: str) -> None:
     def currency(share: TableShare) -> str | None:
-        cells = share.cells(name)
-        units = np.array([_numbers.currency(word) for word in cells.words])
-        if len(found := list(dict.fromkeys(filter(None, units)))) > 1:
-            raise cells.error(units == found[1], f"is not in {found[0]}.", "Use one currency.")
-        return next(iter(found), None)
+        return currency_of(share.cells(name))
 
     if len(pool.union([unit] if unit else [] for unit in each(shares, pool, currency))) > 1:
         refuse(shares, pool, name, currency, "Use one currency.")
+
+
+def scale_marks(values: np.ndarray) -> list[float]:
+    """Whether they are 0 and 1, 1 and 2, or more; and the powers of two from and minus up to."""
+    distinct = np.unique(values := values[~np.isnan(values)])
+    low, high = -np.inf, np.inf
+    if len(distinct) > kinds.FEW_CATEGORIES and distinct[0] > 0:
+        sizes = np.log2(values)
+        low, high = sizes.mean() - 3 * sizes.std(), sizes.mean() + 3 * sizes.std()
+    bounds, few = np.clip([np.floor(low), -np.ceil(high)], -9999, 9999), distinct[:3].tolist()
+    return [few == [0, 1], few == [1, 2], len(few) > 2, *bounds]
 
 
 def check_scales(shares: Sequence[TableShare], pool: Pool, names: Sequence[str]) -> None:
     """Flags as 0 and 1 beside 1 and 2, and sizes so far apart that their units must differ."""
 
     def marks(share: TableShare, name: str) -> list[float]:
-        values = encoding.own_values(share, name, "number")
-        distinct = np.unique(values := values[~np.isnan(values)]).tolist()
-        low, high = -np.inf, np.inf
-        if len(distinct) > kinds.FEW_CATEGORIES and distinct[0] > 0:
-            sizes = np.log2(values)
-            low, high = sizes.mean() - 3 * sizes.std(), sizes.mean() + 3 * sizes.std()
-        bounds = np.clip([np.floor(low), -np.ceil(high)], -9999, 9999)
-        return [distinct == [0, 1], distinct == [1, 2], len(distinct) > 2, *bounds]
+        return scale_marks(encoding.own_values(share, name, "number"))
 
     found = pool.max(np.reshape([marks(s, name) for name in names], (-1, 5)) for s in shares)
     for name, (from_0, from_1, wider, low, minus_high) in zip(names, found, strict=True):
-        if (recoded := from_0 and from_1 and not wider) or low + minus_high >= _UNITS_APART:
+        if (recoded := from_0 and from_1 and not wider) or low + minus_high >= UNITS_APART:
 
             def written(share: TableShare, name: str = name, flag: bool = recoded) -> str | None:
                 own = marks(share, name)
@@ -122,7 +129,7 @@ def check_categories(
 ) -> None:
     """Refuse M and F beside male and female: groups of shares that have no category in common."""
     own = {name: [encoding.categories_of(s.cells(name)) for s in shares] for name in levels}
-    split = _fall_apart(pool, [_held(levels[name], own[name]) for name in levels])
+    split = fall_apart(pool, [held_levels(levels[name], own[name]) for name in levels])
     for name in itertools.compress(levels, split):
         _refuse_codes(shares, pool, name, own[name])
 
@@ -135,7 +142,7 @@ def check_classes(
     own: list[list[str]],
 ) -> None:
     """Shares may hold different classes. Refuse where they look like one outcome in two codes."""
-    held = _held(classes, own, any_case=True)
+    held = held_levels(classes, own, any_case=True)
     telling = pool.max(held) > 0
     held = [mask[telling] for mask in held]
     several = [mask for mask in held if mask.sum() > 1]
@@ -146,11 +153,11 @@ def check_classes(
     ends = [[mask[:-1].all(), mask[1:].all()] for mask in held]
     shifted = count == most + 1 and pool.max(ends).all()  # As 0, 1, 2 beside 1, 2, 3.
     are_words = any(_numbers.parse(label, ".") is None for label in classes)
-    if shifted or (most == 2 and count <= 4) or (are_words and _fall_apart(pool, [held])[0]):
+    if shifted or (most == 2 and count <= 4) or (are_words and fall_apart(pool, [held])[0]):
         _refuse_codes(shares, pool, name, own)
 
 
-def _held(
+def held_levels(
     levels: Sequence[str], own: Iterable[Iterable[str]], any_case: bool = False
 ) -> list[np.ndarray]:
     """For each share, which of the levels it holds. Words such as "unknown" say nothing."""
@@ -159,7 +166,7 @@ def _held(
     return [np.isin(keys, [spelling.key(w, any_case) for w in words]) & telling for words in own]
 
 
-def _fall_apart(pool: Pool, columns: list[list[np.ndarray]]) -> list[bool]:
+def fall_apart(pool: Pool, columns: list[list[np.ndarray]]) -> list[bool]:
     """For each column, whether some level is not joined to the first by a chain of shares."""
     if not columns:
         return []

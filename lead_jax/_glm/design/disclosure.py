@@ -13,7 +13,7 @@ from lead_jax._glm.design import encoding
 from lead_jax._glm.design.shares import Refusal, TableShare
 from lead_jax.data._dataset import Kind
 
-_MOST_LEFT_OUT = 1 / 20
+MOST_LEFT_OUT = 1 / 20
 
 
 def common_rows(share: TableShare, kinds: Mapping[str, Kind]) -> np.ndarray:
@@ -32,7 +32,7 @@ def common_rows(share: TableShare, kinds: Mapping[str, Kind]) -> np.ndarray:
             kept[kept] = ~rare
         if kept.sum() == before:
             break
-    if (~kept).sum() > _MOST_LEFT_OUT * len(kept):
+    if (~kept).sum() > MOST_LEFT_OUT * len(kept):
         name = max(lost, key=lost.__getitem__)
         raise Refusal(
             f"At {share.name}, over a twentieth of the rows have a value that sets apart fewer than"

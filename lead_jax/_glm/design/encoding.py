@@ -1,5 +1,6 @@
 """How each column becomes features. The encoding is found in training, and saved in the model."""
 
+import hashlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,14 +13,18 @@ from lead_jax.data._cells import CellError, Cells
 from lead_jax.data._dataset import Feature, Kind, Matrix, limit_array
 
 _DENSE_UP_TO = 2**24
+_HASHES, _BUCKETS = 2, 32  # Two categories share both of their features once in a thousand.
 
 
 def names_of(features: Sequence[Feature]) -> tuple[str, ...]:
-    return tuple(
-        name
-        for f in features
-        for name in ([f"{f['name']}={c}" for c in f.get("categories", ())] or [f["name"]])
-    )
+    def names(feature: Feature) -> list[str]:
+        if feature["kind"] == "hashed":
+            return [f"{feature['name']}#{k}" for k in range(_HASHES * _BUCKETS)]
+        return [f"{feature['name']}={c}" for c in feature.get("categories", ())] or [
+            feature["name"]
+        ]
+
+    return tuple(name for feature in features for name in names(feature))
 
 
 def encode(
@@ -33,6 +38,9 @@ def encode(
     for feature in features:
         cells = share.cells(feature["name"])
         where = f"{cells.tables[0].path}: {cells.name!r}"
+        if feature["kind"] == "hashed":
+            blocks.append(_hashed(cells))
+            continue
         if feature["kind"] == "category":
             position = {key(name): i for i, name in enumerate(feature["categories"])}
             found = np.array([position.get(word, -1) for word in category_keys(cells)])
@@ -49,13 +57,23 @@ def encode(
         if (empty := np.isnan(values)).any():
             if "fill" not in feature:
                 raise cells.error(cells.missing(True), "is missing.", "The model has no fill.")
-            notes.append(f"{where} has {empty.sum():,} missing, filled with {feature['fill']:.6g}.")
+            fill = "its centre" if np.isnan(feature["fill"]) else f"{feature['fill']:.6g}"
+            notes.append(f"{where} has {empty.sum():,} missing, filled with {fill}.")
         blocks.append(np.where(empty, feature.get("fill", 0), values)[:, None])
     shape = blocks[0].shape[0], sum(block.shape[1] for block in blocks)
     if (all_rows or shape[0]) * shape[1] > _DENSE_UP_TO and shape[1] > 8 * len(blocks):
         return sparse.hstack(list(map(sparse.csr_array, blocks)), format="csr")
     limit_array(cells.tables[0].path, shape, 8)
     return np.hstack([b.toarray() if sparse.issparse(b) else b for b in blocks])
+
+
+def _hashed(cells: Cells) -> sparse.csr_array:
+    """Features that need no list of the categories."""
+    digests = (hashlib.sha256(word.encode()).digest()[:_HASHES] for word in category_keys(cells))
+    places = np.frombuffer(b"".join(digests), np.uint8).reshape(-1, _HASHES) % _BUCKETS
+    places = (places + _BUCKETS * np.arange(_HASHES))[cells.codes].ravel()
+    entries = np.full(len(places), _HASHES**-0.5), (np.arange(len(places)) // _HASHES, places)
+    return sparse.csr_array(entries, shape=(len(cells.codes), _HASHES * _BUCKETS))
 
 
 def own_values(

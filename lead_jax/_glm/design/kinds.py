@@ -56,6 +56,11 @@ def has_slips(tally: Tally) -> bool:
     return not few_values and (rare or (tally.spellings <= 3 and tally.words < tally.numbers))
 
 
+def is_named_as_identifier(name: str, choices: Columns) -> bool:
+    is_meant = is_flagged(name, (*choices.keep, *choices.categorical))
+    return not is_meant and any(form.fullmatch(name) for form in (_IDENTIFIER, _PERSON))
+
+
 def is_identifier(counts: Counts, kind: Kind | None, choices: Columns) -> bool:
     """Whether a column tells rows or persons apart, and says nothing about them."""
     name, _, total, most = counts
@@ -104,9 +109,13 @@ def conflicts(counts: Counts, kind: Kind | None, own: Tally) -> bool:
     return way == "dates" and own.present < total.present
 
 
+def has_slips_among_many(own: Tally) -> bool:
+    return has_slips(own) and own.values > FEW_CATEGORIES
+
+
 def check_slips(share: TableShare, name: str, own: Tally, kind: Kind | None) -> None:
     """Words among a share's many numbers are slips, whatever the other shares hold."""
-    if own.words and (kind is None or (has_slips(own) and own.values > FEW_CATEGORIES)):
+    if own.words and (kind is None or has_slips_among_many(own)):
         cells = share.cells(name)
         error = not_a_number(cells, np.isnan(cells.numbers) & ~cells.missing(among_numbers=True))
         public = f"At {share.name}, {name!r} holds words among numbers. {error.fix}"

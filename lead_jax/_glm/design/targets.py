@@ -92,6 +92,8 @@ def as_inputs(features: Matrix, description: dict[str, Any], dtype: Any) -> Matr
             features = features @ sparse.diags_array(1 / scale, format="csr")
         else:
             features = (dense(features) - mean) / scale
+    if "clip" in description:
+        features = np.nan_to_num(features).clip(-description["clip"], description["clip"])
     return features.astype(dtype, copy=False)
 
 

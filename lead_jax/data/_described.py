@@ -1,4 +1,4 @@
-"""A study's text, and errors that name a line of it."""
+"""The text of a study or a plan, and errors that name a line of it."""
 
 import dataclasses
 import os
@@ -22,12 +22,14 @@ class Source:
     text: str = ""
 
     @classmethod
-    def of(cls, plan: str | os.PathLike[str] | Mapping[str, object]) -> "Source":
+    def of(
+        cls, plan: str | os.PathLike[str] | Mapping[str, object], kind: str = "study"
+    ) -> "Source":
         if isinstance(plan, Mapping):
             return cls(dict(plan))
-        if (path := existing(os.fspath(plan), "study")).is_dir():
-            raise ValueError(f"{path} is a folder. Give the study's TOML file.")
-        content, text = read_toml(path, "Give the study's TOML file.")
+        if (path := existing(os.fspath(plan), kind)).is_dir():
+            raise ValueError(f"{path} is a folder. Give the {kind}'s TOML file.")
+        content, text = read_toml(path, f"Give the {kind}'s TOML file.")
         return cls(content, path.parent, str(path), text)
 
     def error(self, keys: tuple[str, ...], message: object) -> ValueError:

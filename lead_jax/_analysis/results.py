@@ -1,0 +1,97 @@
+"""What a plan found. It holds pooled figures alone, and is the same at every site."""
+
+import msgspec
+
+FORMAT_VERSION = 1
+
+
+class Coefficient(msgspec.Struct):
+    """`outcome` is the class in a multinomial model. A `note` says why there is no estimate."""
+
+    term: str
+    outcome: str = ""
+    estimate: float | None = None
+    std_error: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+    p_value: float | None = None
+    model_std_error: float | None = None
+    sandwich_std_error: float | None = None
+    note: str = ""
+
+
+class Descriptive(msgspec.Struct):
+    """Over a model's rows: a mean with its standard deviation, or a count for each level."""
+
+    name: str
+    mean: float | None = None
+    sd: float | None = None
+    counts: dict[str, int] = {}
+
+
+class Bin(msgspec.Struct):
+    rows: int
+    predicted: float  # Means over those rows.
+    observed: float
+
+
+class Check(msgspec.Struct):
+    """How well one outcome or class is predicted. The bins are in the order of the prediction."""
+
+    label: str
+    rmse: float
+    bins: list[Bin]
+    auc: float | None = None
+
+
+class Trial(msgspec.Struct):
+    """A penalty, with the mean deviance of the rows that were held out."""
+
+    l1: float
+    l2: float
+    deviance: float
+
+
+class Fit(msgspec.Struct):
+    """
+    Attributes:
+        status: "ok"; "incomplete", which lacks something that was asked for; or "stopped".
+        notes: What is lacking, why, and what to try.
+        levels: Of each factor, with the reference first.
+        rows_aside: Of the rows dropped, those that were rare at their site.
+        gaps: Each column's, among all rows.
+        rounds: The sums that fitting it took, with those of the folds.
+        folds: In how many parts it was cross-validated, or 0.
+    """
+
+    name: str
+    family: str
+    formula: str
+    status: str = "stopped"
+    notes: list[str] = []
+    rows_used: int = 0
+    rows_dropped: int = 0
+    rows_aside: int = 0
+    gaps: dict[str, int] = {}
+    levels: dict[str, list[str]] = {}
+    classes: list[str] = []
+    descriptives: list[Descriptive] = []
+    coefficients: list[Coefficient] = []
+    statistics: dict[str, float] = {}
+    solver: str = ""
+    rounds: int = 0
+    folds: int = 0
+    trials: list[Trial] = []
+    checks: list[Check] = []
+
+
+class Results(msgspec.Struct):
+    """`consents` are those that the plan needs of every site. `types` are the columns'."""
+
+    format_version: int
+    version: str
+    sites: list[str]
+    min_cell: int
+    consents: list[str]
+    types: dict[str, str]
+    models: list[Fit]

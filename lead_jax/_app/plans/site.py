@@ -1,0 +1,154 @@
+"""A site's part in a plan. It waits for every member, and starts again when one comes or goes.
+
+The sums are the same each time, so a second attempt shows nothing new. Its masks are new.
+"""
+
+import json
+import secrets
+
+import msgspec
+
+from lead_jax._analysis import results
+from lead_jax._analysis.conduct import conduct
+from lead_jax._analysis.holders import CONSENTS, Holder
+from lead_jax._analysis.plan import Plan
+from lead_jax._analysis.results import Results
+from lead_jax._app.jobs.folder import Folder
+from lead_jax._app.plans import inputs, outputs, wide
+from lead_jax._federation.identity.pairs import PairKeys
+from lead_jax._federation.masking import MaskedPool
+from lead_jax._federation.net.node import Node, log, log_printable
+from lead_jax._federation.pool import ViewChanged
+from lead_jax._federation.protocol.links import printable
+from lead_jax._federation.protocol.messages import Ended
+from lead_jax._glm.design.shares import Refusal
+from lead_jax._utils import files
+
+_SETTLE_SECONDS, _SECONDS_TO_DIFFER = 0.3, 5
+
+
+class Absent(Exception):
+    """A member did not come in time."""
+
+
+class Journal(msgspec.Struct):
+    """What plan.json holds.
+
+    Attributes:
+        run: A token, by which other sites tell this folder's rows from another's.
+        runs: The tokens of all sites, once sums have begun to leave.
+        shared: All sites are known to have stored the `results`.
+    """
+
+    format_version: int = results.FORMAT_VERSION
+    run: str = msgspec.field(default_factory=lambda: secrets.token_hex(8))
+    runs: dict[str, str] = {}
+    results: Results | None = None
+    shared: bool = False
+
+
+class PlanJob:
+    """Making one checks the site's consent and its folder."""
+
+    def __init__(
+        self, plan: Plan, holder: Holder, members: int, folder: Folder, resume: bool
+    ) -> None:
+        self.plan, self._holder, self._folder = plan, holder, folder
+        self._require_consents(members)
+        own = {"site": holder.name, "data": inputs.digest(holder), "its min_cell": holder.min_cell}
+        folder.claim(own | {"rare-rows": "rare-rows" in holder.consents} | plan.settings(), resume)
+        self._path, self.journal = folder.path / "plan.json", Journal()
+        if self._path.exists():
+            stored = json.loads(self._path.read_bytes())
+            files.check_version(self._path, stored.get("format_version"), results.FORMAT_VERSION)
+            self.journal = msgspec.convert(stored, Journal)
+        self._save()
+
+    def _require_consents(self, sites: int) -> None:
+        for name in self.plan.consents(sites):
+            if name not in self._holder.consents:
+                raise Refusal(f"{CONSENTS[name]}. To accept that, every site adds --allow {name}.")
+
+    def fit(self, node: Node, wait: float) -> None:
+        """Nobody leaves until all have stored the results, or have been waited for."""
+        keys, links = PairKeys(node.kit), node.links
+        while not self.journal.shared:
+            try:
+                self._gather(node, wait)
+                pool = MaskedPool(node, keys, [self.journal.run, self._holder.min_cell])
+                self._keep(self._conducted(pool))
+                pool.about("whether all have stored the results").max([0])
+                with node.lock:
+                    links.end(Ended(pool.view.label))
+            except ViewChanged:
+                pass
+            except Refusal as refusal:
+                node.stop_all(refusal.public)
+                raise
+            except Absent:
+                if self.journal.results:
+                    return
+                raise
+            if links.ended and links.ended.refusal:
+                raise Refusal(printable(links.ended.refusal))
+            self.journal.shared = bool(links.ended and self.journal.results)
+            with node.lock:
+                links.ended = links.ended if self.journal.shared else None
+        self._save()
+
+    def _gather(self, node: Node, wait: float) -> None:
+        links, said = node.links, False
+        while links.missing:
+            if links.ended:
+                raise ViewChanged
+            waited = node.now() - links.members_since
+            node.require_standing()
+            node.require_a_match(out_of_time=waited > min(wait, _SECONDS_TO_DIFFER))
+            with node.lock:
+                missing = ", ".join(links.missing)
+                causes = [links.mismatches[n] for n in links.missing if n in links.mismatches]
+            if missing and waited > max(wait, 1):
+                raise Absent(
+                    f"{missing} did not come in {wait:g} s, and a plan needs every member. Start"
+                    f" all sites again with --resume. {printable('. '.join(causes))}".strip()
+                )
+            if missing and waited > 1 and not said:
+                log.info("Waiting up to %g s for %s.", wait, missing)
+                said = True
+            node.wait_for(lambda: not links.missing, 0.25)
+        node.wait_for(lambda: bool(links.ended), _SETTLE_SECONDS)
+        node.require_standing()
+
+    def _conducted(self, pool: MaskedPool) -> Results:
+        sites, runs = pool.view.sites, {name: said[0] for name, said in pool.roll.items()}
+        if set(sites) != set(pool.node.links.members):
+            raise ViewChanged
+        if len(sites) == 1:
+            raise Refusal("A plan needs two sites or more. For one table, use `lead-jax run`.")
+        self._require_consents(len(sites))  # A member may have turned out to be a relay.
+        if self.journal.runs and self.journal.runs != runs:
+            changed = sorted({name for name, _ in runs.items() ^ self.journal.runs.items()})
+            raise Refusal(
+                f"{self._holder.name} began this plan with another run of {', '.join(changed)}, and"
+                " two totals could show how their rows differ. Resume in the first folders, or"
+                " start every site in a new one."
+            )
+        self.journal.runs = runs
+        self._save()
+        log.info("All %d sites are here. The sums begin.", len(sites))
+        least = max(said[1] for said in pool.roll.values())
+        found = conduct(
+            self.plan, [self._holder], pool, sites, least, wide.between(pool), log_printable
+        )
+        # Machines round differently, so all take the first site's last digits.
+        first = pool.about("the results").broadcast(msgspec.json.encode(found))
+        return msgspec.json.decode(first, type=Results)
+
+    def _keep(self, found: Results) -> None:
+        """A result is final."""
+        self.journal.results = self.journal.results or found
+        self._save()
+        outputs.write(self._folder, self.plan, self.journal.results)
+
+    def _save(self) -> None:
+        files.write_text(self._path, msgspec.json.encode(self.journal).decode())

@@ -1,0 +1,104 @@
+"""A site's sampling and noise, from cryptographic streams whose keys are new in each process."""
+
+import json
+import math
+import secrets
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lead_jax._federation.identity.pairs import PairKeys
+from lead_jax._federation.net.node import Node
+from lead_jax._privacy.mechanism import Private
+from lead_jax._utils.keystream import keystream
+
+_SECONDS_FOR_KEYS = 60
+
+
+def uniform(key: bytes, number: int, size: int) -> np.ndarray:
+    """Odd multiples of 2⁻⁵³, so neither 0 nor 1."""
+    return ((np.frombuffer(keystream(key, number, 8 * size), "<u8") >> 11) | 1) * 2.0**-53
+
+
+def normal(key: bytes, number: int, size: int) -> np.ndarray:
+    return special.ndtri(uniform(key, number, size))
+
+
+def fresh_key() -> bytes:
+    return secrets.token_bytes(32)
+
+
+class Partner(NamedTuple):
+    """
+    Attributes:
+        multiplier: Of the pair's noise, with this site's sign.
+        cover: The variance of it that the partner's own release leaves hidden.
+    """
+
+    key: bytes
+    multiplier: float
+    cover: float
+
+
+class Noise:
+    """Making one tells the others this site's key, and waits a little for theirs.
+
+    Attributes:
+        members: As this site counts them. Its own noise never falls under what they call for.
+        least_honest, most_own: Over the steps so far.
+    """
+
+    def __init__(self, private: Private, node: Node) -> None:
+        self._private, self._node, self._keys, links = private, node, PairKeys(node.kit), node.links
+        self.members, self._last_step = len(links.members), -1
+        self.least_honest, self.most_own = private.honest(self.members), 0.0
+        self._known: dict[tuple[str, str], Partner] = {}
+        if private.pair_multiplier(self.members):
+            with node.lock:
+                links.announce(
+                    json.dumps([self.members, private.multiplier, self._keys.announcement])
+                )
+            records = links.membership.records
+            node.wait_for(
+                lambda: all(records[name].key for name in links.present), _SECONDS_FOR_KEYS
+            )
+
+    def draw(self, step: int, size: int) -> np.ndarray:
+        """In units of the clip. A pair's noise cancels whenever each of the two takes that step."""
+        private, partners = self._private, self._partners()
+        assert step > self._last_step, "A pair's noise must never be used twice."
+        covers = sorted(partner.cover for partner in partners)
+        covers = covers[: max(0, len(covers) - private.colluders)]
+        own = math.sqrt(
+            max(private.multiplier**2 - sum(covers), private.own_multiplier(self.members) ** 2)
+        )
+        self._last_step, self.most_own = step, max(self.most_own, own)
+        self.least_honest = min(self.least_honest, 1 + len(covers))
+        total = own * normal(fresh_key(), 0, size)
+        for partner in partners:
+            total += partner.multiplier * normal(partner.key, step, size)
+        return total
+
+    def _partners(self) -> list[Partner]:
+        links, name = self._node.links, self._node.kit.name
+        with self._node.lock:
+            told = [(n, links.membership.records[n].key) for n in sorted(links.present - {name})]
+            shares = bool(links.membership.records[name].key)
+        return [self._partner(*own) for own in told if own[1] and shares]
+
+    def _partner(self, name: str, said: str) -> Partner:
+        if (name, said) not in self._known:
+            members, multiplier, announcement = json.loads(said)
+            if multiplier != self._private.multiplier:
+                raise ValueError(
+                    f"{name} came to a noise multiplier of {multiplier}, and this site to"
+                    f" {self._private.multiplier}. Install the same dp-accounting at both."
+                )
+            key = self._keys.key(name, announcement, self._node.links.roster, "noise")
+            pair = self._private.pair_multiplier(max(members, self.members))
+            cover = 1 / (pair**-2 + self._private.own_multiplier(members) ** -2)
+            self._known[name, said] = Partner(
+                key, pair if self._node.kit.name < name else -pair, cover
+            )
+        return self._known[name, said]

@@ -1,0 +1,111 @@
+"""A private site's gradients. Each is paid for in the ledger before it exists."""
+
+import bisect
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from lead_jax._federation import noise, vectors
+from lead_jax._federation.net.node import Node, log
+from lead_jax._privacy import accounting
+from lead_jax._privacy.gradients import clipped_sum
+from lead_jax._privacy.ledger import Accounts
+from lead_jax._privacy.mechanism import Private, require_small
+from lead_jax.base import PyTree
+from lead_jax.data._shares import leading_size
+
+_RESERVATIONS = 100  # Steps are paid for in blocks, so a kill wastes at most one of so many.
+_STEPS_MADE_UP = 10  # A site this near takes them, so that its pairs' noise cancels.
+
+
+class PrivateSteps:
+    """Making one checks the settings and the budget."""
+
+    def __init__(
+        self, private: Private, data: PyTree, params: PyTree, buffers: PyTree, accounts: Accounts
+    ) -> None:
+        if private.noise == "central":
+            raise ValueError('Sites have no centre to add the noise. Use "shared" or "local".')
+        if data is None:
+            raise ValueError(
+                "A private site draws its own batches. Give it its examples as `data`."
+            )
+        self._rows = leading_size(data, "examples")
+        private.require_fit(params, buffers, self._rows)
+        self.private, self._data, self._accounts = private, jax.device_put(data), accounts
+        self._sum = jax.jit(functools.partial(clipped_sum, private))
+        self._paid = self._used = accounts.steps_of(private.release(0))
+        self._allowed = self._steps_within_epsilon()
+        accounts.plan([private.release(max(0, self._allowed - self._paid))])
+        self._noise: noise.Noise | None = None
+
+    def begin(self, node: Node) -> None:
+        require_small(self.private.delta, self.private.examples * len(node.links.members))
+        self._noise = noise.Noise(self.private, node)
+
+    def first_step(self, saved: int, of_the_others: int) -> int:
+        """What was paid for and lost is not taken again, nor what the others are long past."""
+        if self._paid > saved:
+            log.warning("%d steps were paid for and not saved. They count.", self._paid - saved)
+        if (
+            of_the_others > _STEPS_MADE_UP and not self._paid
+        ):  # It may have taken those steps from another folder.
+            self._paid = self._used = min(of_the_others, self.private.steps)
+            self._accounts.count_for_this_run(self.private.release(self._paid))
+        is_far_behind = of_the_others > saved + _STEPS_MADE_UP
+        return max(saved, min(self.private.steps, max(self._paid, of_the_others * is_far_behind)))
+
+    def gradient(self, params: PyTree, step: int) -> PyTree:
+        private, (leaves, tree) = self.private, jax.tree.flatten(params)
+        assert self._noise
+        size = sum(map(np.size, leaves))
+        total = np.zeros(size)
+        if step < private.steps:  # With nothing left to spend, its noise still cancels the others'.
+            total = private.clip * self._noise.draw(step, size)
+        if step < private.steps and self._used < self._allowed:
+            self._pay()
+            chosen = noise.uniform(noise.fresh_key(), 0, self._rows) < private.sampling_rate
+            sums = jax.tree.leaves(self._sum(params, self._data, chosen)[0])
+            total += np.concatenate(list(map(np.ravel, sums)))
+        parts = vectors.split(total / private.batch_size, leaves)
+        return jax.tree.unflatten(tree, map(vectors.placed_like, parts, leaves))
+
+    def settle(self) -> None:
+        """Give back the steps that were reserved and not taken."""
+        unused, self._paid = self._paid - self._used, self._used
+        if unused:
+            self._accounts.spend(self.private.release(-unused))
+
+    def guarantee(self) -> dict[str, Any]:
+        found = self.private.guarantee(
+            self._noise.members if self._noise else 1, self._accounts.spent
+        )
+        if self._noise and self._noise.most_own and "honest" in found:
+            found |= {"honest": self._noise.least_honest, "own_multiplier": self._noise.most_own}
+        total = self._accounts.total()
+        return found if total is None else found | {"ledger_epsilon": total}
+
+    def _pay(self) -> None:
+        if self._used == self._paid:
+            block = min(math.ceil(self.private.steps / _RESERVATIONS), self._allowed - self._paid)
+            self._accounts.spend(self.private.release(block))
+            self._paid += block
+        self._used += 1
+
+    def _steps_within_epsilon(self) -> int:
+        """Fewer than planned, if a scaling was broken off and had to be learnt again."""
+        private = self.private
+        others = [own for own in self._accounts.spent if own[:2] != private.release(0)[:2]]
+
+        def is_too_many(steps: int) -> bool:
+            releases = [*others, private.release(steps)]
+            return accounting.epsilon_of(releases, private.delta, private.epsilon) > private.epsilon
+
+        if not is_too_many(private.steps):
+            return private.steps
+        steps = bisect.bisect_left(range(1, private.steps + 1), True, key=is_too_many)
+        log.warning("Earlier attempts leave enough of epsilon for %d of the steps.", steps)
+        return steps

@@ -1,0 +1,137 @@
+"""A likelihood on one holder's rows, with the derivatives that Newton's method sums.
+
+Weights have a row for each score of an example. Gradients and Hessians take those rows in turn.
+"""
+
+import dataclasses
+import itertools
+import operator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lead_jax._glm.families import Family
+
+_ROWS_AT_ONCE = 2**13  # They stay in the cache.
+
+
+class Rows(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray  # For survival, a time and an event in each row.
+    offset: np.ndarray
+
+    def only(self, chosen: np.ndarray | slice) -> "Rows":
+        return Rows(*(array[chosen] for array in self))
+
+    def scores(self, weights: np.ndarray) -> np.ndarray:
+        return self.x @ weights.T + self.offset[:, None]
+
+
+class Derivatives(NamedTuple):
+    loss: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    scatter: np.ndarray  # The sum of the outer products of the rows' gradients, if it was asked.
+
+
+class Likelihood(Protocol):
+    @property
+    def outputs(self) -> int: ...
+
+    def loss(self, rows: Rows, weights: np.ndarray) -> float: ...
+
+    def derivatives(self, rows: Rows, weights: np.ndarray, scatter: bool) -> Derivatives: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Independent:
+    """A sum over the rows. With `pinned`, the first class is the reference, and its score is 0."""
+
+    family: Family
+    pinned: bool = False
+
+    @property
+    def outputs(self) -> int:
+        return self.family.outputs - self.pinned
+
+    def scores(self, rows: Rows, weights: np.ndarray) -> np.ndarray:
+        return np.pad(rows.scores(weights), ((0, 0), (int(self.pinned), 0)))
+
+    def loss(self, rows: Rows, weights: np.ndarray) -> float:
+        return float(self.family.losses(self.scores(rows, weights), rows.y)[0].sum())
+
+    def derivatives(self, rows: Rows, weights: np.ndarray, scatter: bool) -> Derivatives:
+        starts = range(0, max(1, len(rows.y)), _ROWS_AT_ONCE)
+        parts = (
+            self._of(rows.only(slice(at, at + _ROWS_AT_ONCE)), weights, scatter) for at in starts
+        )
+        total = next(parts)
+        for part in parts:
+            total = Derivatives(*map(operator.add, total, part))
+        return total
+
+    def _of(self, rows: Rows, weights: np.ndarray, scatter: bool) -> Derivatives:
+        family, x, free = self.family, rows.x, slice(int(self.pinned), None)
+        losses, slopes = family.losses(scores := self.scores(rows, weights), rows.y)
+        bends = family.bend(family.link(scores), np.eye(family.outputs)[None], 0.0)[:, free, free]
+        hessian = np.zeros(weights.shape * 2)
+        for a, b in itertools.combinations_with_replacement(range(self.outputs), 2):
+            hessian[a, :, b] = hessian[b, :, a] = x.T @ (bends[:, a, b, None] * x)
+        each = (
+            (slopes[:, free, None] * x[:, None]).reshape(-1, weights.size) if scatter else x[:0, :0]
+        )
+        gradient = (slopes[:, free].T @ x).ravel()
+        return Derivatives(losses.sum(), gradient, hessian.reshape(weights.size, -1), each.T @ each)
+
+
+class Cox:
+    """The partial likelihood of one stratum, with Efron's ties. Its rows are sorted by time."""
+
+    outputs = 1
+
+    def loss(self, rows: Rows, weights: np.ndarray) -> float:
+        return _Risk(rows, weights).loss
+
+    def derivatives(self, rows: Rows, weights: np.ndarray, scatter: bool) -> Derivatives:
+        risk, x = _Risk(rows, weights), rows.x
+        died, at_risk = risk.died[:, None], risk.at_risk[:, None]
+        expected = risk.accrued(1 / at_risk)
+        means = risk.over_risk_sets(risk.hazards * x) / at_risk
+        hessian, each = x.T @ (expected * x) - means.T @ means, x[:0, :0]
+        if scatter:  # Lin and Wei's score residuals.
+            each = (died - expected) * x + risk.accrued(means / at_risk)
+            each[risk.died] -= risk.by_time(means)[risk.events] / risk.tied[:, None]
+        return Derivatives(risk.loss, ((expected - died).T @ x)[0], hessian, each.T @ each)
+
+
+class _Risk:
+    """Who is at risk at each event. Efron lets those who die at one time leave by equal shares."""
+
+    def __init__(self, rows: Rows, weights: np.ndarray) -> None:
+        scores, self.died = rows.scores(weights), rows.y[:, 1] > 0
+        scores -= scores.max(initial=-np.inf)
+        is_new = np.diff(rows.y[:, 0], prepend=-np.inf) > 0
+        self.starts, self.times = np.flatnonzero(is_new), is_new.cumsum() - 1
+        self.hazards, self.events = np.exp(scores), self.times[self.died]
+        self.tied = np.bincount(self.events)[self.events]
+        places = np.arange(len(self.events)) - np.searchsorted(self.events, self.events)
+        self.gone = (places / self.tied)[:, None]
+        self.at_risk = self.over_risk_sets(self.hazards)[:, 0]
+        self.loss = float(np.log(self.at_risk).sum() - scores[self.died].sum())
+
+    def by_time(self, of_events: np.ndarray) -> np.ndarray:
+        totals = np.zeros((len(self.starts), of_events.shape[1]))
+        times, firsts = np.unique(self.events, return_index=True)
+        totals[times] = np.add.reduceat(of_events, firsts)
+        return totals
+
+    def over_risk_sets(self, of_rows: np.ndarray) -> np.ndarray:
+        """A sum for each event."""
+        later = of_rows[::-1].cumsum(axis=0)[::-1][self.starts[self.events]]
+        return later - self.gone * self.by_time(of_rows[self.died])[self.events]
+
+    def accrued(self, of_events: np.ndarray) -> np.ndarray:
+        """For each row, the sum over the events at which it was at risk, times its hazard."""
+        totals = self.by_time(of_events).cumsum(axis=0)[self.times]
+        totals[self.died] -= self.by_time(self.gone * of_events)[self.events]
+        return self.hazards * totals

@@ -25,6 +25,7 @@ nav:
   - Ideas: index.md
   - Guides:
       - A table across sites: guides/table.md
+      - A study from one plan: guides/plan.md
       - A network over slow links: guides/network.md
       - A study: guides/study.md
   - Topics:
@@ -33,6 +34,9 @@ nav:
       - Command line: command-line.md
       - Tables: tables.md
       - Sites: sites.md
+      - Plans: plans.md
+      - Data protection: data-protection.md
+      - Differential privacy: privacy.md
       - Studies: studies.md
       - Devices and hosts: hosts.md
       - Planning: planning.md

@@ -11,12 +11,14 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lead_jax._analysis.cohorts import Census, Cohort, Finder, Finding, Grouping
 from lead_jax._analysis.expressions import Expression
 from lead_jax._analysis.holders import CONSENTS, Holder
 from lead_jax._analysis.pool import totals, value_flags, values_differ
 from lead_jax._glm.design.disclosure import MOST_LEFT_OUT
+from lead_jax.data._table import fold
 
 _MOST_CELLS_COMPARED, _ROWS_AT_ONCE = 2000, 2**13
 
@@ -62,7 +64,6 @@ class Disclosure:
     def _few(
         self, topic: str, find: Finder, cohorts: Sequence[Cohort], of_others: bool = True
     ) -> Iterator[tuple[Cohort, str]]:
-        """A member can take its own rows out of a total, so what is left must not be few either."""
         census, least = self.census, self.least
         own = {h: {c: list(find(c, h)) for c in cohorts} for h in census.holders}
         counts = [
@@ -73,14 +74,10 @@ class Disclosure:
 
         def flags(cohort: Cohort, holder: Holder) -> Iterator[Finding]:
             for finding in own[holder][cohort]:
-                total = pooled[cohort, finding.key]
-                rest = total - of_others * np.minimum(finding.values, least)
-                yield finding._replace(values=self._are_few(total) | self._are_few(rest))
+                known = of_others * np.minimum(finding.values, least)
+                yield finding._replace(values=are_few(pooled[cohort, finding.key], known, least))
 
         return census.flagged("whether any of those are too few", flags, cohorts)
-
-    def _are_few(self, counts: np.ndarray) -> np.ndarray:
-        return (counts > 0) & (counts < self.least)
 
     def _cells(self, cohort: Cohort, holder: Holder) -> Iterator[Finding]:
         for grouping in cohort.groupings:
@@ -151,16 +148,7 @@ class Disclosure:
             "rows", kept.sum(), f"It has too few rows, under {self.least} beside a site's."
         )
         for other in earlier:
-            fixes = (
-                f"complete = {json.dumps(names[:8], ensure_ascii=False)} to {own.name}"
-                for own, second in ((model, other.model), (other.model, model))
-                if (names := [name for name in second.columns if name not in own.columns])
-            )
-            why = (
-                f"Its rows differ from those of {other.model.name} by a few with gaps, which the"
-                f" two models' sums would give away. Add {', and '.join(fixes)}."
-            )
-            yield Finding(other, (kept != other.kept[holder]).sum(), why)
+            yield from self._differences(cohort, holder, other)
         for own in self._quantities(cohort):
             why = f"{own.text} is the same in nearly all rows, and {self._sets_apart}. Drop it."
             yield Finding(own, self._unusual(holder, own, kept), why)
@@ -172,6 +160,25 @@ class Disclosure:
             )
             yield Finding((term, 0), census.counts(holder, census.grouping_of(term), rows), why)
         yield from self._near_twins(cohort, holder, earlier)
+
+    def _differences(self, cohort: Cohort, holder: Holder, other: Cohort) -> Iterator[Finding]:
+        """In all rows, and in each cell over which both models sum some other column."""
+        first, second = cohort.model, other.model
+        fixes = ", and ".join(
+            f"complete = {json.dumps(names[:8], ensure_ascii=False)} to {own.name}"
+            for own, rest in ((first, second), (second, first))
+            if (names := [name for name in rest.columns if name not in own.columns])
+        )
+        common = _columns(first.expressions) & _columns(second.expressions)
+        shared = (g for g in cohort.groupings if g in other.groupings and common - _columns(g))
+        apart = cohort.kept[holder] != other.kept[holder]
+        for grouping in ((), *shared):
+            where = f" in a cell of {_name(grouping)}" * bool(grouping)
+            why = (
+                f"Its rows differ from those of {second.name} by a few with gaps{where}, which the"
+                f" two models' sums would give away. Add {fixes}."
+            )
+            yield Finding((other, grouping), self.census.counts(holder, grouping, apart), why)
 
     def _quantities(self, cohort: Cohort) -> list[Expression]:
         census, model = self.census, cohort.model
@@ -285,6 +292,16 @@ class Disclosure:
 
 def _name(grouping: Sequence[Expression]) -> str:
     return ":".join(own.text for own in grouping)
+
+
+def _columns(expressions: Sequence[Expression]) -> set[str]:
+    return {fold(name) for own in expressions for name in own.columns}
+
+
+def are_few(total: np.ndarray, own: ArrayLike, least: int) -> np.ndarray:
+    """A member can take its `own` rows out of a total, so what is left must not be few either."""
+    counts = np.array([total, total - own])
+    return ((counts > 0) & (counts < least)).any(axis=0)
 
 
 def _rare(counts: np.ndarray, holder: Holder) -> np.ndarray:

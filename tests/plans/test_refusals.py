@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn import metrics
 
 from lead_jax._analysis import levels
 from lead_jax._analysis.pool import RehearsalPool
 from lead_jax._glm import exact
-from tests.plans.helpers import model, patients, with_cells
+from tests.plans.helpers import CUTS, estimates, model, patients, with_cells
 
 FRAME = patients()
 PLAIN = model("event ~ age + stage")
@@ -136,6 +137,39 @@ def test_two_models_may_not_differ_by_a_few_rows(rehearse):
     assert (status, [fit["status"] for fit in fits]) == (3, ["ok", "stopped"])
     assert 'Add complete = ["bmi"] to m.' in log
     assert rehearse(frame, with_bmi, model("event ~ 1", complete=["bmi"]))[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("lone", "words"),
+    [("stage == 'II'", "in a cell of stage,"), ("event == 1", "in a cell of event,")],
+)
+def test_nor_may_they_within_a_level_or_a_class(rehearse, lone, words):
+    """Many rows lack bmi, but only one of them is in this cell. XᵀX or Xᵀy would give its age."""
+    gaps = [*FRAME.query(f"not ({lone})").index[::4], FRAME.query(lone).index[0]]
+    frame, adjusted = with_cells(FRAME, "bmi", gaps, np.nan), model("event ~ age + stage + bmi")
+    _, fits, log = rehearse(frame, adjusted, model("event ~ age + stage", name="crude"))
+    assert ([fit["status"] for fit in fits], words in log) == (["ok", "stopped"], True), log
+    crude = model("event ~ age + stage", name="crude", complete=["bmi"])
+    assert rehearse(frame, adjusted, crude)[0] == 0
+    # With no other column in common, the difference is a count and no more.
+    other = model(f"years ~ {lone.split()[0]}", "gaussian", "other")
+    assert rehearse(frame, adjusted, other)[0] == 0
+
+
+@pytest.mark.parametrize("by_risk", [False, True])
+def test_a_member_that_takes_its_own_rows_out_of_a_bin_is_left_with_none_or_enough(
+    rehearse, by_risk
+):
+    frame = FRAME.loc[(FRAME.age + 3 * FRAME.years).argsort()] if by_risk else FRAME
+    (fit,) = rehearse(frame, model("event ~ age + bmi"))[1]
+    scores, (check,) = frame[["age", "bmi"]].to_numpy() @ estimates(fit)[1:], fit["checks"]
+    ends = np.cumsum([own["rows"] for own in check["bins"]])
+    bins = ends.searchsorted(scores.argsort().argsort(), "right")
+    for own in CUTS.values():
+        others = np.bincount(np.delete(bins, own))
+        assert others[others > 0].min() >= 5
+    assert check["auc"] == pytest.approx(metrics.roc_auc_score(frame.event, scores), abs=1e-3)
+    assert len(ends) > (5 if by_risk else 50)
 
 
 def test_folds_that_would_set_a_few_rows_of_a_level_apart_are_not_made(rehearse):

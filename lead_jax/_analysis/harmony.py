@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from lead_jax._analysis import holders
-from lead_jax._analysis.holders import TYPES, Column, Holder
-from lead_jax._analysis.plan import Plan
+from lead_jax._analysis.holders import Column, Holder
+from lead_jax._analysis.plan import TYPES, Plan
 from lead_jax._analysis.pool import PlanPool, totals, value_flags, values_differ
 from lead_jax._glm.design.agreement import UNITS_APART
 from lead_jax._glm.design.shares import Refusal

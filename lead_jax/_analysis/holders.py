@@ -27,7 +27,6 @@ CONSENTS = {
     "leave-site-out": "Totals with and without a site differ by that site's own sums",
     "rare-rows": "Rows that are rare at this site stay in, where they are not rare in the pool",
 }
-TYPES = ("number", "category", "date")
 
 
 class Column(NamedTuple):

@@ -12,11 +12,13 @@ from lead_jax._analysis import expressions, formulas
 from lead_jax._analysis.expressions import Expression
 from lead_jax._analysis.formulas import Formula
 from lead_jax._glm.design import spelling
+from lead_jax._glm.design.disclosure import MIN_CELL
 from lead_jax._utils import checks
 from lead_jax.data._described import Source
 from lead_jax.data._table import fold, tidy
 
-MIN_CELL, MOST_MODELS, MOST_LEVELS = 5, 100, 1000
+MOST_MODELS, MOST_LEVELS = 100, 1000
+TYPES = ("number", "category", "date")
 SITE = "site"  # Where a table has no such column, it is the site's name.
 
 T = TypeVar("T")
@@ -26,7 +28,7 @@ _Penalties = _Penalty | Annotated[list[_Penalty], msgspec.Meta(min_length=1, max
 _CHOICES = {
     "family": ("gaussian", "binomial", "multinomial", "poisson", "cox"),
     "errors": ("model", "sandwich"),
-    "type": ("number", "category", "date"),
+    "type": TYPES,
 }
 
 
@@ -195,6 +197,11 @@ def _checked(source: Source, keys: tuple[str, ...], work: Callable[[], T]) -> T:
         raise source.error(keys, f"{'.'.join(keys)}: {error}") from None
 
 
+def _require(source: Source, table: tuple[str, ...], key: str, holds: object, why: str) -> None:
+    if not holds:
+        raise source.error((*table, key), f"{'.'.join(table)}.{key}: {why}")
+
+
 def _converted(source: Source, keys: tuple[str, ...], table: Mapping[str, Any], kind: type[T]) -> T:
     fields = {field.name: field for field in msgspec.structs.fields(kind)}  # type: ignore[arg-type]
 
@@ -215,11 +222,7 @@ def _converted(source: Source, keys: tuple[str, ...], table: Mapping[str, Any], 
 def _declared(source: Source, name: str, table: Mapping[str, Any]) -> Declared:
     own = _converted(source, keys := ("columns", name), table, Declared)
     codes = [code for codes in own.spellings.values() for code in set(map(spelling.key, codes))]
-
-    def require(key: str, holds: bool, message: str) -> None:
-        if not holds:
-            raise source.error((*keys, key), f"columns.{name}.{key}: {message}")
-
+    require = functools.partial(_require, source, keys)
     require("levels", len(set(codes)) == len(codes), "A code is given twice. Remove one.")
     require("levels", len(own.spellings) <= MOST_LEVELS, f"The limit is {MOST_LEVELS:,}.")
     has_levels = bool(own.levels) or own.reference is not None
@@ -235,10 +238,7 @@ def _model(source: Source, name: str, table: Mapping[str, Any], available: Seque
     if not re.fullmatch(r"\w[\w -]{0,59}(?<! )", name):
         raise source.error(keys, f"{name!r:.70} must name a folder. Use letters, digits, - and _.")
     own = _converted(source, keys, table, Keys)
-
-    def require(key: str, holds: object, message: str) -> None:
-        if not holds:
-            raise source.error((*keys, key), f"models.{name}.{key}: {message}")
+    require = functools.partial(_require, source, keys)
 
     def expression(key: str) -> Expression | None:
         text = getattr(own, key)

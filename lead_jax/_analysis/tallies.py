@@ -9,8 +9,7 @@ from lead_jax._analysis.expressions import Expression
 from lead_jax._analysis.holders import Holder
 from lead_jax._analysis.pool import totals
 from lead_jax._analysis.results import Descriptive, Fit
-
-MOST_CLASSES = 30
+from lead_jax._glm.design.targets import FEW_CLASSES
 
 
 def count(census: Census, aside: dict[Holder, np.ndarray], fits: dict[Cohort, Fit]) -> None:
@@ -59,10 +58,10 @@ def _classes(census: Census, cohort: Cohort, fit: Fit, response: Expression) -> 
     listed = ", ".join(map(repr, classes[:8]))
     if len(classes) < 2:
         return f"{response.text} is {listed} in all rows, so there is nothing to explain."
-    if len(classes) > (MOST_CLASSES if fit.family == "multinomial" else 2):
+    if len(classes) > (FEW_CLASSES if fit.family == "multinomial" else 2):
         fix = (
-            f"Merge them into {MOST_CLASSES} or fewer"
-            if len(classes) > MOST_CLASSES
+            f"Merge them into {FEW_CLASSES} or fewer"
+            if len(classes) > FEW_CLASSES
             else ('Use family = "multinomial", or join them by `levels` in the plan')
         )
         return f"{response.text} has {len(classes)} levels: {listed}. {fix}."

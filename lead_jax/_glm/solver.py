@@ -35,6 +35,11 @@ class Review(NamedTuple):
     finished: bool = False  # Converged, or no longer getting nearer.
 
 
+def patience_on_a_ring(agents: int) -> int:
+    """A ring mixes slowest, in steps that grow with the square of its size."""
+    return max(Solver.patience, 4 * agents**2)
+
+
 @dataclasses.dataclass(frozen=True)
 class Solver:
     """Everything it learns of other agents comes through the objective's pool.

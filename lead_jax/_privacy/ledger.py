@@ -11,7 +11,7 @@ import filelock
 import msgspec
 
 from lead_jax._privacy.accounting import Release, epsilon_of
-from lead_jax._privacy.mechanism import MOST_EPSILON
+from lead_jax._privacy.mechanism import LEAST_EPSILON, MOST_EPSILON
 from lead_jax._utils import checks, files
 
 FORMAT_VERSION = 1
@@ -47,7 +47,7 @@ class Accounts:
         delta: float,
     ) -> None:
         if budget is not None:
-            checks.number("The budget", budget, 1e-3, 10 * MOST_EPSILON, "[]")
+            checks.number("The budget", budget, LEAST_EPSILON, 10 * MOST_EPSILON, "[]")
             if ledger is None:
                 raise ValueError("A budget is for all runs on a data set. Give their ledger too.")
         self._own_path, self._budget, self._delta = folder and folder / OF_A_RUN, budget, delta

@@ -13,7 +13,8 @@ from lead_jax._privacy.accounting import Release
 from lead_jax._utils import checks
 from lead_jax.base import PyTree
 
-CLIP, RATIO, COLLUDERS, MOST_EPSILON = 1.0, 2.0, 1, 100
+CLIP, RATIO, COLLUDERS = 1.0, 2.0, 1
+LEAST_EPSILON, MOST_EPSILON, LEAST_DELTA = 1e-3, 100, 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Private:
         return Release(self.sampling_rate, self.multiplier, steps)
 
     def honest(self, agents: int) -> int:
-        return max(1, agents - self.colluders) if self.noise == "shared" else 1
+        return honest(self.noise, agents, self.colluders)
 
     def own_multiplier(self, agents: int) -> float:
         """Of the noise that an agent draws alone, while all `agents` are there."""
@@ -113,6 +114,11 @@ class Private:
         require_small(self.delta, rows)
 
 
+def honest(noise: str, agents: int, colluders: int) -> int:
+    """The agents on whose noise one of them may rely, itself among them."""
+    return max(1, agents - colluders) if noise == "shared" else 1
+
+
 def require_small(delta: float, rows: float) -> None:
     if delta * rows >= 1 - 1e-9:
         raise ValueError(
@@ -172,8 +178,8 @@ def private(
         (0.5, 'outsiders, and any one member')
     """
     checks.optional_module("jax_privacy", "privacy")
-    checks.number("epsilon", epsilon, 1e-3, MOST_EPSILON, "[]")
-    checks.number("delta", delta, 1e-12, 1)
+    checks.number("epsilon", epsilon, LEAST_EPSILON, MOST_EPSILON, "[]")
+    checks.number("delta", delta, LEAST_DELTA, 1)
     for name, value in {"examples": examples, "clip": clip, "ratio": ratio}.items():
         checks.number(name, value, 0, ends="()")
     checks.number("batch_size", batch_size, 0, examples, "(]")

@@ -112,9 +112,9 @@ def classes_of(
         names = [name.strip() for name in given.split(",")]
     else:
         values, counts = np.unique(labels, return_counts=True)
-        varied = not is_text and (len(values) > targets.FEW_CLASSES or np.any(values % 1))
         if classify is None and not dataset.is_images:
-            classify = not pool.about("whether the target is a quantity").max([bool(varied)])
+            varied = targets.are_varied(values)
+            classify = not pool.about("whether the target is a quantity").max([varied])
         if classify is False:
             return None
         own = [(0, name) for name in targets.names_of(values[counts >= least])]

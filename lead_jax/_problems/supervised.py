@@ -34,6 +34,7 @@ def supervised(
     standardize: bool = False,
     pool: Pool | None = None,
     agreed: dict[str, Any] | None = None,
+    private: bool = False,
 ) -> Problem:
     """`model` is "linear", "logistic", a network's name, or the path of a Python file.
 
@@ -72,7 +73,7 @@ def supervised(
     if unit := description.get("target"):
         examples = examples[0], (examples[1] - unit["mean"]) / unit["scale"]
     # A model file could start from the example that it is shown, which a private run must not.
-    labels, sample = examples[1], examples[0][:1] * ("delta" not in description)
+    labels, sample = examples[1], examples[0][:1] * (not private)
     if not classify and how.startswith("dirichlet"):  # Deciles stand in for classes.
         labels = np.searchsorted(np.quantile(labels, np.arange(1, 10) / 10), labels)
     shares = divide(examples, dataclasses.replace(dataset, labels=labels), agents, how, seed)

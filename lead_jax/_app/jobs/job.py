@@ -97,7 +97,7 @@ class Job:
         return -(-self.steps // (count if with_curves else min(count, 10)))
 
     def recipe_for(self, algorithm: str) -> Recipe:
-        """These mixings were tuned for LEAD at 2 bits on sound links, and are for that alone."""
+        """These mixings were tuned for LEAD on sound links, and are for that alone."""
         recipe = self.recipe
         if (self.kind == "cnn" or self.private) and algorithm == "lead":
             is_coarse = limits([self.spec.codec()]) != Limits()
@@ -303,6 +303,7 @@ def problem_of(
     ):
         l2 = DEFAULT_L2  # Pixels have one unit, and LIBSVM's files come scaled.
     options = {"seed": spec.seed, "dtype": dtype, "l2": l2, "standardize": spec.standardize}
+    options["private"] = bool(spec.epsilon)
     problem = supervised(
         model, dataset, agents, spec.split or "sorted", pool=pool, agreed=agreed, **options
     )

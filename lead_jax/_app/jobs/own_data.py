@@ -11,9 +11,10 @@ import numpy as np
 from lead_jax._app.jobs.reading import Reader
 from lead_jax._app.jobs.spec import Spec
 from lead_jax._glm.design import later
+from lead_jax._glm.design.disclosure import MIN_CELL
 from lead_jax._glm.design.shares import TableShare, read_share, require_named
 from lead_jax._glm.design.table import design, encoding_of
-from lead_jax._glm.design.targets import FEW_CLASSES, describe, has_classes, respelt
+from lead_jax._glm.design.targets import are_varied, describe, has_classes, respelt
 from lead_jax._glm.pool import Pool
 from lead_jax._problems.loading import is_table
 from lead_jax._problems.supervised import as_dense, digest
@@ -22,11 +23,9 @@ from lead_jax._utils import files
 from lead_jax.data._choices import Columns
 from lead_jax.data._dataset import Dataset, subsample
 
-_MIN_CELL = 5
-
 
 def choices_of(spec: Spec) -> Columns:
-    return dataclasses.replace(spec.columns(), min_cell=spec.min_cell or _MIN_CELL)
+    return dataclasses.replace(spec.columns(), min_cell=spec.min_cell or MIN_CELL)
 
 
 def has_a_table(spec: Spec) -> bool:
@@ -120,9 +119,7 @@ class OwnData:
     def _has_no_classes(self, dataset: Dataset) -> bool:
         """No label leaves unless it is a class of several examples."""
         values, counts = np.unique(dataset.labels, return_counts=True)
-        is_number = values.dtype.kind in "fiu" and not dataset.is_images
-        varied = is_number and (len(values) > FEW_CLASSES or np.any(values % 1))
-        if varied or self._spec.problem == "linear":
+        if (are_varied(values) and not dataset.is_images) or self._spec.problem == "linear":
             return True
         if counts.min() < self._choices.min_cell:
             raise ValueError(

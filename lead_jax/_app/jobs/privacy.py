@@ -101,7 +101,7 @@ def simulated_description(spec: Spec, dataset: Dataset, agents: int) -> dict[str
 
 def honest(spec: Spec, agents: int) -> int:
     colluders = mechanism.COLLUDERS if spec.colluders is None else spec.colluders
-    return 1 if spec.noise == "local" else max(1, agents - colluders)
+    return mechanism.honest(spec.noise or "shared", agents, colluders)
 
 
 def delta_of(spec: Spec, rows: int) -> float:

@@ -34,7 +34,7 @@ from lead_jax._glm.design.shares import Refusal
 from lead_jax._glm.design.table import design, encoding_of
 from lead_jax._glm.design.targets import as_inputs, as_targets
 from lead_jax._glm.objective import Objective, Vector
-from lead_jax._glm.solver import Solver
+from lead_jax._glm.solver import Solver, patience_on_a_ring
 from lead_jax.data._dataset import Matrix
 from lead_jax.data._table import fold
 
@@ -185,7 +185,7 @@ class SiteJob:
         other_members = bool(progress.outcome and progress.outcome.runs != present)
         step, afresh = pool.max([[progress.steps, other_members]]).astype(int).tolist()
         start, step = total[:-1] / max(total[-1], 1), 0 if afresh else step
-        solver = Solver(objective, self.tolerance, patience=max(1000, 4 * objective.agents**2))
+        solver = Solver(objective, self.tolerance, patience=patience_on_a_ring(objective.agents))
         recipe = 1.0, spec.alpha, spec.gamma, None, spec.dual_rate, None, spec.codec(), spec.seed
         learner = _learner(self.name, objective.size, self.method, recipe)
         advanced = functools.partial(self._note, pool, objective, layout)

@@ -10,7 +10,7 @@ from typing import Any
 
 from lead_jax import compression
 from lead_jax._app.jobs.recipes import INNER
-from lead_jax._privacy.mechanism import MOST_EPSILON
+from lead_jax._privacy.mechanism import LEAST_DELTA, LEAST_EPSILON, MOST_EPSILON
 from lead_jax._problems import user_code
 from lead_jax._problems.supervised import NETWORKS
 from lead_jax._problems.text import TEXT_MODELS
@@ -301,8 +301,8 @@ _INTERVALS: dict[str, tuple[Any, ...]] = {
     "tolerance": (0, 1, "()"),
     "alpha": (0, 1, "(]"),
     **dict.fromkeys(("gamma", "clip", "noise_ratio"), (0, math.inf, "()")),
-    "epsilon": (1e-3, MOST_EPSILON, "[]"),
-    "delta": (1e-12, 1),
+    "epsilon": (LEAST_EPSILON, MOST_EPSILON, "[]"),
+    "delta": (LEAST_DELTA, 1),
 }
 FLAGS = {field.name: field.metadata for field in dataclasses.fields(Spec)}
 # Each heading of `--help`, by the field that starts it.

@@ -11,6 +11,7 @@ from lead_jax._analysis import holders, plan
 from lead_jax._analysis.holders import Holder
 from lead_jax._analysis.plan import Plan
 from lead_jax._app.jobs.spec import Spec, flag_of, section
+from lead_jax._glm.design.disclosure import MIN_CELL
 from lead_jax._glm.design.shares import TableShare, owners_of, require_named
 from lead_jax._problems.loading import data_files, is_table
 from lead_jax._utils import files
@@ -83,7 +84,7 @@ def _read(
             holders.read(own, holders.marked(part, own.columns), least, consents) for part in parts
         ]
     list(map(say, notes))
-    if least < plan.MIN_CELL:
+    if least < MIN_CELL:
         say(f"The plan lowers min_cell to {least}. A site keeps the usual with --min-cell 5.")
     return own, found
 

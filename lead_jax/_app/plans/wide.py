@@ -18,7 +18,7 @@ from lead_jax._glm.likelihoods import Rows
 from lead_jax._glm.objective import Objective, Penalty, Share
 from lead_jax._glm.pool import LocalPool, Pool
 from lead_jax._glm.simulation import Simulation, with_metric
-from lead_jax._glm.solver import Solver
+from lead_jax._glm.solver import Solver, patience_on_a_ring
 from lead_jax._problems.linear_models import linear_model
 from lead_jax._training.loop import History, current_step, run
 from lead_jax._training.state import State
@@ -78,7 +78,7 @@ def _solver(shares: Sequence[Rows], family: Family, penalty: Penalty, pool: Pool
     own = {i: Share(share.x, share.y, agents / rows) for i, share in enumerate(shares)}
     objective = Objective(own, int(agents), shares[0].x.shape[1], family, penalty, pool)
     return Solver(
-        objective, convergence.TOLERANCES["float64"], patience=max(1000, 4 * int(agents) ** 2)
+        objective, convergence.TOLERANCES["float64"], patience=patience_on_a_ring(int(agents))
     )
 
 

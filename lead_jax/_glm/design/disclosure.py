@@ -13,7 +13,7 @@ from lead_jax._glm.design import encoding
 from lead_jax._glm.design.shares import Refusal, TableShare
 from lead_jax.data._dataset import Kind
 
-MOST_LEFT_OUT = 1 / 20
+MIN_CELL, MOST_LEFT_OUT = 5, 1 / 20
 
 
 def common_rows(share: TableShare, kinds: Mapping[str, Kind]) -> np.ndarray:

@@ -18,6 +18,12 @@ def are_few(classes: int, rows: int) -> bool:
     return classes <= min(FEW_CLASSES, max(2, rows // 5))
 
 
+def are_varied(distinct: np.ndarray) -> bool:
+    """Whether one site's labels alone show that the target is a quantity."""
+    are_numbers = distinct.dtype.kind in "fiu"
+    return are_numbers and bool(len(distinct) > FEW_CLASSES or np.any(distinct % 1))
+
+
 def names_of(labels: np.ndarray) -> list[str]:
     """The distinct labels, as text."""
     values = np.unique(labels)[: MOST_CLASSES + 1].tolist()

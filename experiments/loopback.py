@@ -8,10 +8,12 @@ from pathlib import Path
 
 from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._federation.identity import authority
+from lead_jax.topology import Topology
 
 
-def make_kits(folder: Path, names: Sequence[str]) -> None:
-    authority.create(folder, dict(zip(names, loopback_addresses(len(names)), strict=True)), None)
+def make_kits(folder: Path, names: Sequence[str], graph: Topology | None = None) -> list[Path]:
+    authority.create(folder, dict(zip(names, loopback_addresses(len(names)), strict=True)), graph)
+    return [folder / name for name in names]
 
 
 def at_sites(folder: Path, names: Sequence[str], data: str, *flags: str) -> int:

@@ -17,8 +17,7 @@ import optax
 
 import lead_jax
 from experiments.benchmarks.update import update_step
-from lead_jax._app.cli.demo import loopback_addresses
-from lead_jax._federation.identity import authority
+from experiments.loopback import make_kits
 from lead_jax.topology import Topology
 
 _STEPS, _SIZE = 500, 2048
@@ -27,9 +26,7 @@ _MODEL_BYTES = 4 * _LEAVES * _LEAF[0] * _LEAF[1]
 
 
 def kits_for(graph: Topology, folder: str) -> list[Path]:
-    addresses = {f"s{i}": own for i, own in enumerate(loopback_addresses(graph.agents))}
-    authority.create(Path(folder), addresses, graph)
-    return [Path(folder, name) for name in addresses]
+    return make_kits(Path(folder), [f"s{i}" for i in range(graph.agents)], graph)
 
 
 def traffic() -> None:

@@ -14,6 +14,7 @@ from lead_jax._analysis.pool import totals
 from lead_jax._analysis.results import Descriptive, Fit
 from lead_jax._glm import newton
 from lead_jax._glm.likelihoods import Cox, Rows
+from lead_jax._glm.pool import symmetric
 from lead_jax.data._dataset import limit_array
 
 MOST_PARAMETERS = 500  # For Newton's method.
@@ -63,9 +64,8 @@ def of(census: Census, cohort: Cohort, fit: Fit, least: int) -> Design:
     names = matrix_of(model.formula, holders[0], fit.levels, np.zeros(holders[0].rows, bool))[1]
     names = names[is_cox:]
     is_wide = _is_wide(cohort, fit, len(names), least)
-    raw = (Expression.of_column(name) for own in model.expressions for name in own.columns)
     counted = {row.name for row in fit.descriptives}
-    shown = [c for c in dict.fromkeys(raw) if not (census.is_category(c) or c.text in counted)]
+    shown = [c for c in model.variables if not (census.is_category(c) or c.text in counted)]
     parts = [_rows(census, cohort, fit, holder, len(names)) for holder in holders]
     shares, folds = [share for share, _ in parts], [fold for _, fold in parts]
     del parts  # Or it would keep each share alive after it is replaced below.
@@ -111,7 +111,7 @@ def of(census: Census, cohort: Cohort, fit: Fit, least: int) -> Design:
         matrix = np.diag(1 / np.sqrt(np.where(constant, 1, squares)))[:, ~constant]
         basis = newton.Basis(matrix, {int(j): [] for j in np.flatnonzero(constant)})
     else:
-        gram = newton.symmetric(second["gram"], len(names)) / (rows * (means[-1] if is_cox else 1))
+        gram = symmetric(second["gram"], len(names)) / (rows * (means[-1] if is_cox else 1))
         basis = newton.whitening(gram, squares)
     if not basis.matrix.size:
         raise Stop("No term varies among rows that are compared. Check the formula.")

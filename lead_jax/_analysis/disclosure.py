@@ -182,8 +182,8 @@ class Disclosure:
 
     def _quantities(self, cohort: Cohort) -> list[Expression]:
         census, model = self.census, cohort.model
-        columns = [Expression.of_column(name) for own in model.expressions for name in own.columns]
-        numeric = (own for own in (*model.expressions, *columns) if not census.is_category(own))
+        every = (*model.expressions, *model.variables)
+        numeric = (own for own in every if not census.is_category(own))
         return [own for own in dict.fromkeys(numeric) if (own,) not in cohort.groupings]
 
     def _unusual(self, holder: Holder, own: Expression, kept: np.ndarray) -> int:

@@ -112,10 +112,15 @@ class Model:
         return list(dict.fromkeys(filter(None, every)))
 
     @functools.cached_property
+    def variables(self) -> list[Expression]:
+        """Each column that its expressions use, as it stands in the table."""
+        names = (name for expression in self.expressions for name in expression.columns)
+        return list(map(Expression.of_column, dict.fromkeys(names)))
+
+    @functools.cached_property
     def columns(self) -> list[str]:
         """Those in which a row may have no gap."""
-        used = (name for expression in self.expressions for name in expression.columns)
-        return list(dict.fromkeys([*used, *self.keys.complete]))
+        return list(dict.fromkeys([*(own.text for own in self.variables), *self.keys.complete]))
 
     @property
     def penalties(self) -> list[tuple[float, float]]:

@@ -37,8 +37,8 @@ class PrivateSteps:
         private.require_fit(params, buffers, self._rows)
         self.private, self._data, self._accounts = private, jax.device_put(data), accounts
         self._sum = jax.jit(functools.partial(clipped_sum, private))
-        self._paid = self._used = accounts.steps_of(private.release(0))
-        self._allowed = self._steps_within_epsilon()
+        self._paid, others = private.steps_and_others(accounts.spent)
+        self._used, self._allowed = self._paid, self._steps_within_epsilon(others)
         accounts.plan([private.release(max(0, self._allowed - self._paid))])
         self._noise: noise.Noise | None = None
 
@@ -95,10 +95,9 @@ class PrivateSteps:
             self._paid += block
         self._used += 1
 
-    def _steps_within_epsilon(self) -> int:
+    def _steps_within_epsilon(self, others: list[accounting.Release]) -> int:
         """Fewer than planned, if a scaling was broken off and had to be learnt again."""
         private = self.private
-        others = [own for own in self._accounts.spent if own[:2] != private.release(0)[:2]]
 
         def is_too_many(steps: int) -> bool:
             releases = [*others, private.release(steps)]

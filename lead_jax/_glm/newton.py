@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from lead_jax._glm.likelihoods import Derivatives, Likelihood, Rows
-from lead_jax._glm.pool import Pool
+from lead_jax._glm.pool import Pool, symmetric
 
 MOST_ROUNDS = 40
 _ALIASED = 1e-11  # The share of a column's spread that the earlier columns leave unexplained.
@@ -48,12 +48,6 @@ def whitening(gram: np.ndarray, squares: np.ndarray) -> Basis:
         left[rest, rest] -= np.outer(left[rest, j], shares)
         matrix[:, j] /= np.sqrt(left[j, j])
     return Basis(np.delete(matrix, list(aliased), axis=1), aliased)
-
-
-def symmetric(triangle: np.ndarray, size: int) -> np.ndarray:
-    matrix = np.zeros((size, size))
-    matrix[np.triu_indices(size)] = triangle
-    return matrix + np.triu(matrix, 1).T
 
 
 def pooled(pool: Pool, parts: Iterable[Derivatives]) -> Derivatives:

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lead_jax._glm.families import Family
-from lead_jax._glm.newton import symmetric
-from lead_jax._glm.pool import Pool
+from lead_jax._glm.pool import Pool, symmetric
 from lead_jax.base import PyTree
 from lead_jax.data._dataset import Matrix
 

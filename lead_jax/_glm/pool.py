@@ -56,3 +56,10 @@ class LocalPool:
             return total
         with jax.enable_x64():
             return operation.reduce(multihost_utils.process_allgather(total))
+
+
+def symmetric(triangle: np.ndarray, size: int) -> np.ndarray:
+    """From its upper triangle, which is all that is sent of it."""
+    matrix = np.zeros((size, size))
+    matrix[np.triu_indices(size)] = triangle
+    return matrix + np.triu(matrix, 1).T

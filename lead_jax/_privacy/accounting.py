@@ -16,6 +16,11 @@ class Release(NamedTuple):
     noise_multiplier: float
     steps: int
 
+    @property
+    def kind(self) -> tuple[float, float]:
+        """Releases of one kind add up by their steps."""
+        return self.sampling_rate, self.noise_multiplier
+
 
 def _library() -> ModuleType:
     return checks.optional_module("dp_accounting", "privacy")

@@ -29,7 +29,7 @@ class Ledger(msgspec.Struct):
     def add(self, more: Iterable[Release]) -> list[Release]:
         steps = collections.Counter[tuple[float, float]]()
         for release in (*self.releases, *more):
-            steps[release[:2]] += release.steps
+            steps[release.kind] += release.steps
         return [Release(*kind, count) for kind, count in steps.items() if count]
 
 
@@ -61,9 +61,6 @@ class Accounts:
     def spent(self) -> list[Release]:
         """By this run, with its earlier attempts."""
         return self._own.releases
-
-    def steps_of(self, kind: Release) -> int:
-        return sum(own.steps for own in self.spent if own[:2] == kind[:2])
 
     def total(self) -> float | None:
         """The ε of all runs in the data set's ledger."""

@@ -51,6 +51,12 @@ class Private:
     def release(self, steps: int) -> Release:
         return Release(self.sampling_rate, self.multiplier, steps)
 
+    def steps_and_others(self, spent: Sequence[Release]) -> tuple[int, list[Release]]:
+        """Its own steps among these releases, and the rest, such as a scaling's."""
+        kind = self.release(0).kind
+        steps = sum(own.steps for own in spent if own.kind == kind)
+        return steps, [own for own in spent if own.kind != kind]
+
     def honest(self, agents: int) -> int:
         return honest(self.noise, agents, self.colluders)
 
@@ -72,16 +78,17 @@ class Private:
     def guarantee(self, agents: int, spent: Sequence[Release] | None = None) -> dict[str, Any]:
         """As a result states it. By default all steps have been taken."""
         spent = [*self.beside, self.release(self.steps)] if spent is None else spent
+        steps, others = self.steps_and_others(spent)
         found = {
             "epsilon": accounting.epsilon_of(spent, self.delta, self.epsilon),
             "delta": self.delta,
             "noise": self.noise,
             "noise_multiplier": self.multiplier,
             "sampling_rate": self.sampling_rate,
-            "steps": sum(own.steps for own in spent if own[:2] == self.release(0)[:2]),
+            "steps": steps,
             "clip": self.clip,
         }
-        for own in (own for own in spent if own[:2] != self.release(0)[:2]):
+        for own in others:
             found |= {"scaling_multiplier": own.noise_multiplier, "scaling_rounds": own.steps}
         against = "everyone else, even all other members together"
         if self.noise == "central":

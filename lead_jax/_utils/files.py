@@ -10,9 +10,12 @@ import re
 import stat
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import msgspec
 import platformdirs
+
+T = TypeVar("T")
 
 
 @contextlib.contextmanager
@@ -83,6 +86,13 @@ def check_version(source: object, found: Any, supported: int) -> None:
             f"{source} has format version {found}, and this release reads up to {supported}."
             " Upgrade lead-jax. Nothing was changed."
         )
+
+
+def read_struct(path: Path, kind: type[T], supported: int) -> T:
+    """A JSON file that lead-jax wrote, unless a later release did."""
+    stored = json.loads(path.read_bytes())
+    check_version(path, stored.get("format_version"), supported)
+    return msgspec.convert(stored, kind)
 
 
 def existing(source: str, flag: str) -> Path:

@@ -113,9 +113,7 @@ class NetworkJob:
         folder.check(self._settings, resume)
         self._journal, self._journal_path = Journal(_VERSION), folder.path / "training.json"
         if self._journal_path.exists():
-            stored = json.loads(self._journal_path.read_bytes())
-            files.check_version(self._journal_path, stored.get("format_version"), _VERSION)
-            self._journal = msgspec.convert(stored, Journal)
+            self._journal = files.read_struct(self._journal_path, Journal, _VERSION)
 
     def stored_result(self) -> Row | None:
         """The folder's, unless more steps are asked for. `--without` accepts a partial one."""

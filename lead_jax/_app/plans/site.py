@@ -3,7 +3,6 @@
 The sums are the same each time, so a second attempt shows nothing new. Its masks are new.
 """
 
-import json
 import secrets
 
 import msgspec
@@ -59,9 +58,7 @@ class PlanJob:
         folder.claim(own | {"rare-rows": "rare-rows" in holder.consents} | plan.settings(), resume)
         self._path, self.journal = folder.path / "plan.json", Journal()
         if self._path.exists():
-            stored = json.loads(self._path.read_bytes())
-            files.check_version(self._path, stored.get("format_version"), results.FORMAT_VERSION)
-            self.journal = msgspec.convert(stored, Journal)
+            self.journal = files.read_struct(self._path, Journal, results.FORMAT_VERSION)
         self._save()
 
     def _require_consents(self, sites: int) -> None:

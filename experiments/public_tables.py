@@ -79,6 +79,12 @@ def write(case: Case, folder: Path) -> pd.DataFrame:
 def reference(case: Case, pooled: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, float]]:
     """The columns of coefficients.csv, and the measures of fit."""
     rows = pooled.dropna(subset=[case.gaps] if case.gaps else []).reset_index(drop=True)
+    # A table has its levels as in R: whole numbers with no point, and words in any case in order.
+    rows = rows.astype(
+        {name: int for name in rows.select_dtypes(float) if not (rows[name] % 1 != 0).any()}
+    )
+    for name in rows.select_dtypes(exclude="number"):
+        rows[name] = pd.Categorical(rows[name], sorted(set(rows[name]), key=str.casefold))
     outcome, terms = formulaic.model_matrix(case.formula, rows)
     y, x, names = np.asarray(outcome, float)[:, 0], np.asarray(terms, float), list(terms.columns)
     if case.family == "cox":

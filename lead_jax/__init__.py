@@ -4,6 +4,7 @@ The public interface is what `__all__` lists, here and in the modules that it na
 """
 
 from lead_jax import checkpoint, compression, data, distributed, prox, theory, topology
+from lead_jax._app.plans import analyse
 from lead_jax._app.studies import study
 from lead_jax._core.agents import mean_model, replicate, value_and_grad
 from lead_jax._core.inspection import backends
@@ -55,6 +56,7 @@ __all__ = [
     "Sweep",
     "accumulate",
     "all_reduce",
+    "analyse",
     "apply_if_finite",
     "backends",
     "beer",

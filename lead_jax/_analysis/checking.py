@@ -13,43 +13,38 @@ from scipy import special
 
 from lead_jax._analysis.disclosure import are_few
 from lead_jax._analysis.fitting import Predictions
-from lead_jax._analysis.pool import PlanPool, totals
 from lead_jax._analysis.results import Bin, Check, Fit
+from lead_jax._pooling.contract import Pool, any_by_key, sum_by_key
 
 _MOST_BINS, _BINS_OF_A_QUANTITY = 500, 10
-_TINY = 1e-15
 
 Key = tuple[str, int]  # A model, and a column of its predictions.
 
 
 def check(
-    pool: PlanPool, fits: Mapping[str, Fit], own: Mapping[str, Sequence[Predictions]], least: int
+    pool: Pool, fits: Mapping[str, Fit], own: Mapping[str, Sequence[Predictions]], least: int
 ) -> None:
-    """`own` has each model's predictions at each holder."""
+    """`own` has each model's predictions at each site."""
     parts = [
         {
             (name, k): Predictions(p.predicted[:, k], p.observed[:, k])
-            for name, p in zip(own, holder, strict=True)
+            for name, p in zip(own, site, strict=True)
             for k in range(p.predicted.shape[1])
         }
-        for holder in zip(*own.values(), strict=True)
+        for site in zip(*own.values(), strict=True)
     ]
     if not parts:
         return
 
     def scores(key: Key, part: Predictions) -> np.ndarray:
-        """On the scale of the linear predictor, where they are nearly normal."""
-        if fits[key[0]].classes:
-            return special.logit(part.predicted.clip(_TINY, 1 - _TINY))
-        is_count = fits[key[0]].family == "poisson"
-        return np.log(part.predicted.clip(_TINY)) if is_count else part.predicted
+        return fits[key[0]].regression.linear_scale(part.predicted)
 
     def moments(key: Key, part: Predictions) -> list[float]:
         values, errors = scores(key, part), part.predicted - part.observed
         return [values.sum(), values @ values, errors @ errors]
 
-    given = [{key: moments(key, part) for key, part in holder.items()} for holder in parts]
-    sums = totals(pool, "the predictions' sums and squared errors", given)
+    given = [{key: moments(key, part) for key, part in site.items()} for site in parts]
+    sums = sum_by_key(pool, "the predictions' sums and squared errors", given)
     means = {key: np.nan_to_num(values) / fits[key[0]].rows_used for key, values in sums.items()}
 
     def size(key: Key) -> int:
@@ -63,17 +58,17 @@ def check(
         # In float32, rows that are alike fall in one bin however each machine has rounded them.
         return np.searchsorted(edges.astype("f"), scores(key, part).astype("f"))
 
-    places = [{key: bins(key, part) for key, part in holder.items()} for holder in parts]
+    places = [{key: bins(key, part) for key, part in site.items()} for site in parts]
     binned = [{k: np.bincount(at, minlength=size(k)) for k, at in h.items()} for h in places]
-    counts = totals(pool, "the rows in each bin of the predictions", binned)
+    counts = sum_by_key(pool, "the rows in each bin of the predictions", binned)
     merged = {key: merged_bins(values, least) for key, values in counts.items()}
 
     def too_few(key: Key, own: np.ndarray) -> np.ndarray:
         total, known = (_run_totals(np.bincount(merged[key], c)) for c in (counts[key], own))
         return are_few(total, known, least)
 
-    flags = [{key: too_few(key, own) for key, own in holder.items()} for holder in binned]
-    few = totals(pool, "whether a run of bins has few rows beside a site's", flags, flags=True)
+    flags = [{key: too_few(key, own) for key, own in site.items()} for site in binned]
+    few = any_by_key(pool, "whether a run of bins has few rows beside a site's", flags)
     merged = {k: _joined(np.bincount(own, counts[k]), few[k])[own] for k, own in merged.items()}
 
     def in_bins(key: Key, part: Predictions, at: np.ndarray) -> np.ndarray:
@@ -83,7 +78,9 @@ def check(
         return np.append(sums, ranks @ part.observed)
 
     summed = [{k: in_bins(k, h[k], at[k]) for k in h} for h, at in zip(parts, places, strict=True)]
-    found = totals(pool, "the events' ranks, and predictions and outcomes in merged bins", summed)
+    found = sum_by_key(
+        pool, "the events' ranks, and predictions and outcomes in merged bins", summed
+    )
     for key, values in found.items():
         (predicted, observed), ranks = values[:-1].reshape(2, -1), values[-1]
         fit, rows = fits[key[0]], np.bincount(merged[key], counts[key])

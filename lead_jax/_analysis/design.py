@@ -1,20 +1,22 @@
-"""A model's matrix at each holder, in coordinates that all share and in which Newton is exact."""
+"""A model's matrix at each site, in coordinates that all share and in which Newton is exact."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from lead_jax._analysis.cohorts import Census, Cohort, positions
-from lead_jax._analysis.expressions import Expression
-from lead_jax._analysis.formulas import INTERCEPT, Formula
-from lead_jax._analysis.holders import Holder
-from lead_jax._analysis.pool import totals
+from lead_jax._analysis.cohorts import Cohort, Cohorts
+from lead_jax._analysis.factors import positions
+from lead_jax._analysis.model_files import design_of
 from lead_jax._analysis.results import Descriptive, Fit
-from lead_jax._glm import newton
-from lead_jax._glm.likelihoods import Cox, Rows
-from lead_jax._glm.pool import symmetric
+from lead_jax._analysis.sites import SiteRows
+from lead_jax._formulas import matrix
+from lead_jax._formulas.expressions import Expression
+from lead_jax._formulas.terms import INTERCEPT
+from lead_jax._glm import whitening
+from lead_jax._glm.likelihoods import Cox, Rows, tied_up_to_rounding
+from lead_jax._pooling.contract import sum_by_key, symmetric
 from lead_jax.data._dataset import limit_array
 
 MOST_PARAMETERS = 500  # For Newton's method.
@@ -25,13 +27,15 @@ class Stop(Exception):
 
 
 @dataclasses.dataclass(frozen=True)
-class Design:
-    """
+class Whitened:
+    """A model's rows, with uncorrelated columns of unit spread.
+
     Attributes:
-        shares: With the columns z = (x - centre) @ basis.
+        names: Of the terms, as the formula makes them.
+        shares: Each site's rows, with the columns z = (x - centre) @ basis.
         folds: Of each share's rows.
         to_terms: Takes weights on z to weights on the terms.
-        spreads: The standard deviation of each term.
+        centre, spreads: The mean and the standard deviation of each term.
         aliased: For each term that is left out, the earlier ones that make it up.
         mean, variance: Of the outcome, if it is a quantity. For classes, their shares and 1.
     """
@@ -40,6 +44,7 @@ class Design:
     shares: list[Rows]
     folds: list[np.ndarray]
     to_terms: np.ndarray
+    centre: np.ndarray
     spreads: np.ndarray
     aliased: dict[int, list[int]]
     mean: np.ndarray
@@ -47,72 +52,76 @@ class Design:
     is_wide: bool
 
 
-def matrix_of(
-    formula: Formula, holder: Holder, levels: Mapping[str, list[str]], rows: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
-    values = {own: holder.values(own)[rows] for own in formula.factors}
-    for own, column in values.items():
-        if isinstance(column, pd.Categorical):
-            names = levels[own.text]
-            values[own] = pd.Categorical.from_codes(positions(column, names), names)
-    return formula.matrix(values, int(rows.sum()))
+def of(cohorts: Cohorts, cohort: Cohort, fit: Fit, min_cell: int) -> Whitened:
+    """It takes two rounds, or three for nearly aliased terms. It adds to the descriptives."""
+    model, sites, rows, family = cohort.model, cohorts.sites, fit.rows_used, cohort.model.family
+    columns = design_of(model, fit, cohorts.factors.features).columns
+    names = [column.name for column in columns]
+    is_wide = _is_wide(cohort, fit, len(names), min_cell)
+    shown = _described(cohorts, cohort, fit)
+    shares, folds = map(
+        list, zip(*(_rows(cohort, fit, site, columns) for site in sites), strict=True)
+    )
 
+    def summarized(site: SiteRows, share: Rows) -> list[np.ndarray]:
+        """The columns that are described, and then the outcome or each of its classes."""
+        described = [site.numbers(column)[cohort.kept[site]] for column in shown]
+        if family.is_survival:
+            return [*described, share.y[:, 1]]
+        outcomes = share.y == np.arange(len(fit.classes))[:, None] if fit.classes else [share.y]
+        return [*described, *outcomes]
 
-def of(census: Census, cohort: Cohort, fit: Fit, least: int) -> Design:
-    """It takes two rounds, and adds the means and spreads to the descriptives."""
-    model, holders, rows, is_cox = cohort.model, census.holders, fit.rows_used, fit.family == "cox"
-    names = matrix_of(model.formula, holders[0], fit.levels, np.zeros(holders[0].rows, bool))[1]
-    names = names[is_cox:]
-    is_wide = _is_wide(cohort, fit, len(names), least)
-    counted = {row.name for row in fit.descriptives}
-    shown = [c for c in model.variables if not (census.is_category(c) or c.text in counted)]
-    parts = [_rows(census, cohort, fit, holder, len(names)) for holder in holders]
-    shares, folds = [share for share, _ in parts], [fold for _, fold in parts]
-    del parts  # Or it would keep each share alive after it is replaced below.
+    def pooled(about: str, local: list[dict[str, object]]) -> dict[str, np.ndarray]:
+        sums = sum_by_key(cohorts.pool, f"{model.name}: {about}", local)
+        if any(np.isnan(values).any() for values in sums.values()):
+            raise Stop(
+                "Its numbers are too large for a masked sum. Rescale them, as in I(cost / 1e9)."
+            )
+        return sums
 
-    def others(holder: Holder, share: Rows) -> list[np.ndarray]:
-        columns = [np.asarray(holder.values(own))[cohort.kept[holder]] for own in shown]
-        if is_cox:
-            return [*columns, share.y[:, 1]]
-        return [
-            *columns,
-            *(share.y == np.arange(len(fit.classes))[:, None] if fit.classes else [share.y]),
-        ]
+    def first_sums(site: SiteRows, share: Rows) -> dict[str, object]:
+        return {"x": share.x.sum(axis=0), "others": [c.sum() for c in summarized(site, share)]}
 
-    own = [
-        {"x": share.x.sum(axis=0), "others": [column.sum() for column in others(holder, share)]}
-        for holder, share in zip(holders, shares, strict=True)
-    ]
-    sums = _finite(totals(census.pool, f"{model.name}: the sum of each column", own))
-    centre, means = sums["x"] / rows, sums["others"] / rows
-    means_of_terms = centre
-    centre = centre * (model.has_intercept or is_cox) * (np.array(names) != INTERCEPT)
+    sums = pooled("the sum of each column", list(map(first_sums, sites, shares)))
+    means_of_terms, means = sums["x"] / rows, sums["others"] / rows
+    is_centred = (model.has_intercept or family.is_survival) & (np.array(names) != INTERCEPT)
+    centre = means_of_terms * is_centred
     for share in shares:
         share.x[:] -= centre
 
-    def products(holder: Holder, share: Rows) -> dict[str, object]:
-        columns = zip(others(holder, share), means, strict=True)
-        found: dict[str, object] = {
-            "others": [np.square(column - mean).sum() for column, mean in columns]
-        }
-        squares = np.einsum("ij,ij->j", share.x, share.x)
-        if model.penalties:
-            return found | {"squares": squares}
-        start = np.zeros((1, len(names)))  # For Cox, only differences within a risk set count.
-        gram = Cox().derivatives(share, start, False).hessian if is_cox else share.x.T @ share.x
-        return found | {"squares": squares, "gram": gram[np.triu_indices(len(names))]}
+    def gram_of(share: Rows) -> np.ndarray:
+        """For Cox, only differences within a risk set count."""
+        start = np.zeros((1, len(names)))
+        gram = (
+            Cox().derivatives(share, start, False).hessian
+            if family.is_survival
+            else share.x.T @ share.x
+        )
+        return gram[np.triu_indices(len(names))]
 
-    own = list(map(products, holders, shares))
-    second = _finite(totals(census.pool, f"{model.name}: sums of the columns' products", own))
+    def second_sums(site: SiteRows, share: Rows) -> dict[str, object]:
+        pairs = zip(summarized(site, share), means, strict=True)
+        found: dict[str, object] = {"others": [np.square(c - mean).sum() for c, mean in pairs]}
+        found["squares"] = np.einsum("ij,ij->j", share.x, share.x)
+        return found if model.penalties else found | {"gram": gram_of(share)}
+
+    second = pooled("sums of the columns' products", list(map(second_sums, sites, shares)))
     spreads, squares = np.sqrt(second["others"] / max(rows - 1, 1)), second["squares"] / rows
     fit.descriptives += map(Descriptive, (c.text for c in shown), means.tolist(), spreads.tolist())
+    weight = rows * (means[-1] if family.is_survival else 1)  # For Cox, the events count.
+
+    def measured_again(transform: np.ndarray) -> np.ndarray:
+        local: list[dict[str, object]] = [
+            {"gram": gram_of(s._replace(x=s.x @ transform))} for s in shares
+        ]
+        triangle = pooled("those products again, for more digits", local)["gram"]
+        return symmetric(triangle, len(names)) / weight
+
     if model.penalties:
-        constant = squares <= np.square(1e-13 * means_of_terms)
-        matrix = np.diag(1 / np.sqrt(np.where(constant, 1, squares)))[:, ~constant]
-        basis = newton.Basis(matrix, {int(j): [] for j in np.flatnonzero(constant)})
+        basis = whitening.standardizing(squares, means_of_terms)
     else:
-        gram = symmetric(second["gram"], len(names)) / (rows * (means[-1] if is_cox else 1))
-        basis = newton.whitening(gram, squares)
+        gram = symmetric(second["gram"], len(names)) / weight
+        basis = whitening.orthonormalizing(gram, squares, centre, measured_again)
     if not basis.matrix.size:
         raise Stop("No term varies among rows that are compared. Check the formula.")
     to_terms = basis.matrix.copy()
@@ -120,56 +129,73 @@ def of(census: Census, cohort: Cohort, fit: Fit, least: int) -> Design:
         to_terms[0] -= centre @ basis.matrix
     for index, share in enumerate(shares):  # One at a time, for the memory.
         shares[index] = share._replace(x=share.x @ basis.matrix)
-    variance = (spreads[-1] ** 2 or 1.0) if fit.family == "gaussian" else 1.0
-    about = to_terms, np.sqrt(squares), basis.aliased, means[len(shown) :], variance, is_wide
-    return Design(names, shares, folds, *about)
+    return Whitened(
+        names=names,
+        shares=shares,
+        folds=folds,
+        to_terms=to_terms,
+        centre=means_of_terms,
+        spreads=np.sqrt(squares),
+        aliased=basis.aliased,
+        mean=means[len(shown) :],
+        variance=(spreads[-1] ** 2 or 1.0) if family.has_dispersion else 1.0,
+        is_wide=is_wide,
+    )
 
 
-def _is_wide(cohort: Cohort, fit: Fit, columns: int, least: int) -> bool:
-    model, keys = cohort.model, cohort.model.keys
+def _described(cohorts: Cohorts, cohort: Cohort, fit: Fit) -> list[Expression]:
+    """The columns that get a mean. One with gaps among the model's own rows gets none."""
+    counted = {row.name for row in fit.descriptives}
+    return [
+        column
+        for column in cohort.model.variables
+        if not (cohorts.factors.is_category(column) or column.text in counted)
+        and (column.text in cohort.model.columns_with_no_gap or not fit.gaps[column.text])
+    ]
+
+
+def _is_wide(cohort: Cohort, fit: Fit, columns: int, min_cell: int) -> bool:
+    model, open_models = cohort.model, cohort.model.keys.open_models
     parameters = columns * max(1, len(fit.classes) - 1)
     if not columns:
         raise Stop("It has no term. Add one to the formula.")
     if parameters > MOST_PARAMETERS:
-        suits = model.family in ("gaussian", "binomial", "multinomial") and model.has_intercept
-        if not (suits and model.penalties and keys.open_models) or model.offset:
+        suits = model.family.may_be_wide and model.has_intercept and not model.offset
+        if not (suits and model.penalties and open_models):
             raise Stop(
                 f"It has {parameters:,} parameters, and masked sums take {MOST_PARAMETERS}. Use"
                 " fewer terms. Or, for a gaussian, binomial or multinomial model with an intercept"
                 " and no offset, give a penalty and open_models = true, which accepts that a site's"
                 " neighbours see its models and its sums."
             )
-    elif (
-        parameters > (fit.rows_used / 3 if least > 1 else fit.rows_used - 1)
-        and not keys.open_models
-    ):
+        return True
+    most = fit.rows_used / 3 if min_cell > 1 else fit.rows_used - 1
+    if parameters > most and not open_models:
         raise Stop(
             f"It has {parameters:,} parameters for {fit.rows_used:,} rows, and so many sums would"
             " give the rows away. Use fewer terms than a third of the rows."
         )
-    return parameters > MOST_PARAMETERS
+    return False
 
 
 def _rows(
-    census: Census, cohort: Cohort, fit: Fit, holder: Holder, columns: int
+    cohort: Cohort, fit: Fit, site: SiteRows, columns: Sequence[matrix.Column]
 ) -> tuple[Rows, np.ndarray]:
-    model, kept = cohort.model, cohort.kept[holder]
-    limit_array(f"The model {model.name}", (kept.sum(), columns), 8)
+    """A site's rows for the likelihood, and the fold of each."""
+    model, kept = cohort.model, cohort.kept[site]
+    count = int(kept.sum())
+    limit_array(f"The model {model.name}", (count, len(columns)), 8)
 
-    def numbers(own: Expression) -> np.ndarray:
-        values = holder.values(own)[kept]
+    def numbers(expression: Expression) -> np.ndarray:
+        values = site.values(expression)[kept]
         return positions(values, fit.classes) if isinstance(values, pd.Categorical) else values
 
-    x, y = matrix_of(model.formula, holder, fit.levels, kept)[0], numbers(model.outcome)
-    offset = numbers(model.offset) if model.offset else np.zeros(len(y))
-    folds = cohort.folds.get(holder, np.zeros(len(y), int))
+    x = matrix.build(columns, {f: site.values(f)[kept] for f in model.formula.factors}, count)
+    y, offset = numbers(model.outcome), numbers(model.offset) if model.offset else np.zeros(count)
+    folds = cohort.folds.get(site, np.zeros(count, int))
     if not model.event:
-        return Rows(np.require(x, requirements="W"), y, offset), folds
-    order = y.argsort(kind="stable")
-    return Rows(x[:, 1:], np.c_[y, numbers(model.event)], offset).only(order), folds[order]
-
-
-def _finite(sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    if any(np.isnan(values).any() for values in sums.values()):
-        raise Stop("Its numbers are too large for a masked sum. Rescale them, as in I(cost / 1e9).")
-    return sums
+        return Rows(x, y, offset, np.ones(count)), folds
+    times, order = tied_up_to_rounding(y), y.argsort(kind="stable")
+    return Rows(x, np.c_[times, numbers(model.event)], offset, np.ones(count)).only(order), folds[
+        order
+    ]

@@ -5,16 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import linalg, special
 
 from lead_jax._analysis import inference
 from lead_jax._analysis.cohorts import Cohort
-from lead_jax._analysis.design import Design, Stop
-from lead_jax._analysis.pool import PlanPool
+from lead_jax._analysis.design import Stop, Whitened
 from lead_jax._analysis.results import Fit, Trial
 from lead_jax._glm import families, newton
-from lead_jax._glm.likelihoods import Cox, Independent, Likelihood, Rows
+from lead_jax._glm.likelihoods import Independent, Rows
 from lead_jax._glm.objective import Penalty
+from lead_jax._pooling.contract import Pool
 
 # Takes this process's rows, without their intercept. Gives a model as `objective.py` lays it out.
 WideSolver: TypeAlias = Callable[[Sequence[Rows], families.Family, Penalty], np.ndarray]
@@ -29,15 +28,13 @@ class Predictions(NamedTuple):
 
 class Fitting:
     def __init__(
-        self, cohort: Cohort, fit: Fit, design: Design, pool: PlanPool, wide: WideSolver
+        self, cohort: Cohort, fit: Fit, design: Whitened, pool: Pool, wide: WideSolver
     ) -> None:
         self._cohort, self._model, self._fit, self._design = cohort, cohort.model, fit, design
         self._pool, self._wide = pool, wide
-        self._likelihood: Likelihood = Cox()
-        if fit.family != "cox":
-            is_count = fit.family == "poisson"
-            family = families.Poisson() if is_count else families.family_for(len(fit.classes))
-            self._likelihood = Independent(family, family.outputs > 1 and not self._model.penalties)
+        self._likelihood = self._model.family.likelihood(
+            len(fit.classes), bool(self._model.penalties)
+        )
 
     def run(self, folds: int) -> list[Predictions]:
         """Fills in the fit. The predictions are of held-out rows, if there are folds."""
@@ -61,49 +58,41 @@ class Fitting:
             fit.coefficients = inference.estimates(design, fit, weights)
         else:
             weights = self._with_errors(weights)
-        if fit.family == "cox":
+        if model.family.is_survival:
+            fit.mean_score = float(design.centre @ design.to_terms @ weights[0])
             return []
         return held_out or [self._predictions(share, weights) for share in design.shares]
 
     def _start(self) -> np.ndarray:
-        design, likelihood = self._design, self._likelihood
-        weights = np.zeros((likelihood.outputs, design.to_terms.shape[1]))
-        if self._fit.family == "poisson":
-            return self._poisson_start(weights)
-        if self._model.has_intercept and not self._model.offset:
-            odds = np.log(design.mean / design.mean[0]) if self._fit.classes else design.mean
-            weights[:, 0] = odds[-likelihood.outputs :]
+        design, model, outputs = self._design, self._model, self._likelihood.outputs
+        about = f"{model.name}: sums for a first guess"
+        if (guess := model.family.first_guess(design.shares, self._pool, about)) is not None:
+            return guess
+        weights, intercepts = (
+            np.zeros((outputs, design.to_terms.shape[1])),
+            model.family.intercepts(design.mean),
+        )
+        if model.has_intercept and not model.offset and intercepts is not None:
+            weights[:, 0] = intercepts[-outputs:]
         return weights
 
-    def _poisson_start(self, zeros: np.ndarray) -> np.ndarray:
-        """Weighted least squares on the logarithms of the counts, as R starts."""
-
-        def weighted(share: Rows) -> Rows:
-            root = np.sqrt(counts := share.y + 0.5)
-            return Rows(share.x * root[:, None], root * (np.log(counts) - share.offset), 0 * root)
-
-        parts = (weighted(share) for share in self._design.shares)
-        own = (Independent(families.Gaussian()).derivatives(part, zeros, False) for part in parts)
-        found = newton.pooled(self._pool.about(f"{self._model.name}: sums for a first guess"), own)
-        return -linalg.lstsq(found.hessian, np.nan_to_num(found.gradient), check_finite=False)[0][
-            None
-        ]
-
     def _newton(self, shares: Sequence[Rows], l1: float = 0, l2: float = 0) -> newton.Newton:
-        design, free = self._design, np.ones((self._likelihood.outputs, shares[0].x.shape[1]))
-        free[:, 0] = not self._model.has_intercept
-        rows = (
-            self._fit.rows_used
-            if shares is design.shares or not (l1 or l2)
-            else self._count(shares)
+        design, model, rows = self._design, self._model, float(self._fit.rows_used)
+        penalized = np.ones((self._likelihood.outputs, shares[0].x.shape[1]))
+        penalized[:, 0] = not model.has_intercept
+        if shares is not design.shares and (l1 or l2):
+            counts = (share.weights.sum() for share in shares)
+            rows = float(self._pool.sum(f"{model.name}: the rows outside a fold", counts))
+        scale = rows * penalized.ravel()  # The penalties are given for the mean loss.
+        return newton.Newton(
+            model.name,
+            self._likelihood,
+            shares,
+            self._pool,
+            l1 * scale,
+            l2 * scale,
+            design.variance,
         )
-        pool = self._pool.about(f"{self._model.name}: the loss, its gradient and its Hessian")
-        each = rows * free.ravel()
-        return newton.Newton(self._likelihood, shares, pool, l1 * each, l2 * each, design.variance)
-
-    def _count(self, shares: Sequence[Rows]) -> int:
-        pool = self._pool.about(f"{self._model.name}: the rows outside a fold")
-        return int(pool.sum(len(share.y) for share in shares))
 
     def _solved(
         self, shares: Sequence[Rows], start: np.ndarray, l1: float = 0, l2: float = 0
@@ -149,19 +138,21 @@ class Fitting:
 
         def split(fold: int, held: bool) -> list[Rows]:
             pairs = zip(design.shares, design.folds, strict=True)
-            return [share.only((own == fold) == held) for share, own in pairs]
+            return [share.only((dealt == fold) == held) for share, dealt in pairs]
 
         for fold in range(folds):
             training, held, weights = split(fold, False), split(fold, True), start
             for index, penalty in enumerate(penalties):  # Each starts from the last.
                 solved[fold, index] = weights = self._solved(training, weights, *penalty)
-                losses[:, index] += [self._likelihood.loss(own, weights) for own in held]
-        total = self._pool.about(f"{self._model.name}: the loss of the held-out rows").sum(losses)
+                losses[:, index] += [self._likelihood.loss(rows, weights) for rows in held]
+        total = self._pool.sum(f"{self._model.name}: the loss of the held-out rows", losses)
         if np.isnan(total).any():
             raise Stop("The loss of a held-out row is too large to sum. Check for extreme values.")
         deviances = (2 * total / self._fit.rows_used).tolist()
-        trials = [Trial(*penalty, own) for penalty, own in zip(penalties, deviances, strict=True)]
-        if self._fit.family == "cox":
+        trials = [
+            Trial(*penalty, value) for penalty, value in zip(penalties, deviances, strict=True)
+        ]
+        if self._model.family.is_survival:
             return trials, None
         best = solved[:, total.argmin()]
         parts = [
@@ -170,26 +161,23 @@ class Fitting:
         ]
         by_share = zip(*parts, strict=True)
         return trials, [
-            Predictions(*map(np.concatenate, zip(*own, strict=True))) for own in by_share
+            Predictions(*map(np.concatenate, zip(*part, strict=True))) for part in by_share
         ]
 
     def _with_errors(self, weights: np.ndarray) -> np.ndarray:
-        design, fit, solver = self._design, self._fit, self._newton(self._design.shares)
-        self._pool.about(f"{self._model.name}: the Hessian, and the scatter of the rows' gradients")
+        design, model, solver = self._design, self._model, self._newton(self._design.shares)
         found = solver.at(weights, scatter=True)
         weights = weights + solver.step(found, weights, 0 * weights)
-        constant = 0.0
-        if fit.family == "poisson":  # What half the deviance leaves out of the likelihood.
-            own = (special.gammaln(s.y + 1) + s.y - special.xlogy(s.y, s.y) for s in design.shares)
-            pool = self._pool.about(f"{self._model.name}: the constant of the likelihood")
-            constant = float(pool.sum(terms.sum() for terms in own))
-        inference.infer(design, fit, weights, found, constant, self._model.keys.errors)
+        omitted = [
+            loss for s in design.shares if (loss := model.family.omitted_loss(s)) is not None
+        ]
+        about = f"{model.name}: the constant of the likelihood"
+        constant = float(self._pool.sum(about, omitted)) if omitted else 0.0
+        inference.infer(model, design, self._fit, weights, found, constant)
         return weights
 
     def _predictions(self, share: Rows, weights: np.ndarray) -> Predictions:
         assert isinstance(self._likelihood, Independent)
-        scores, y = self._likelihood.scores(share, weights), share.y[:, None]
-        if scores.shape[1] > 1:
-            return Predictions(special.softmax(scores, axis=1), 1.0 * (y == range(scores.shape[1])))
-        mean = special.expit if self._fit.classes else self._likelihood.family.link
-        return Predictions(mean(scores), 1.0 * y)
+        predicted = self._likelihood.family.mean(self._likelihood.scores(share, weights))
+        y, outputs = share.y[:, None], predicted.shape[1]
+        return Predictions(predicted, 1.0 * (y == np.arange(outputs) if outputs > 1 else y))

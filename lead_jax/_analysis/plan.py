@@ -3,53 +3,45 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
 
-from lead_jax._analysis import expressions, formulas
-from lead_jax._analysis.expressions import Expression
-from lead_jax._analysis.formulas import Formula
-from lead_jax._glm.design import spelling
-from lead_jax._glm.design.disclosure import MIN_CELL
+from lead_jax._formulas import expressions, syntax, terms
+from lead_jax._formulas.expressions import Expression
+from lead_jax._formulas.terms import Formula
+from lead_jax._glm.regressions import REGRESSIONS, Regression
+from lead_jax._tables.declarations import TYPES, Declared
+from lead_jax._tables.levels import MOST_LEVELS
+from lead_jax._tables.policy import MIN_CELL
 from lead_jax._utils import checks
 from lead_jax.data._described import Source
-from lead_jax.data._table import fold, tidy
+from lead_jax.data._spelling import fold
 
-MOST_MODELS, MOST_LEVELS = 100, 1000
-TYPES = ("number", "category", "date")
+MOST_MODELS = 100
 SITE = "site"  # Where a table has no such column, it is the site's name.
 
 T = TypeVar("T")
-Code = str | int | float
 _Penalty = Annotated[float, msgspec.Meta(gt=0, le=1e12)]
 _Penalties = _Penalty | Annotated[list[_Penalty], msgspec.Meta(min_length=1, max_length=30)]
-_CHOICES = {
-    "family": ("gaussian", "binomial", "multinomial", "poisson", "cox"),
-    "errors": ("model", "sandwich"),
-    "type": TYPES,
+_CHOICES = {"family": tuple(REGRESSIONS), "errors": ("model", "sandwich"), "type": TYPES}
+# What each key takes, for the message about a value that is something else.
+_WANTED = {
+    **dict.fromkeys(
+        ("title", "formula", "family", "offset", "event", "errors", "type"), "text in quotes"
+    ),
+    **dict.fromkeys(("open_models", "keep"), "true or false, with no quotes"),
+    **dict.fromkeys(("l1", "l2"), "a number above 0 or a list of up to 30, with no quotes"),
+    "models": "tables such as [models.death]",
+    "columns": "tables such as [columns.age]",
+    "min_cell": "a whole number from 1, with no quotes",
+    "folds": 'a whole number from 2 to 20 with no quotes, or "sites"',
+    "complete": 'a list of columns, as in ["bmi"]',
+    "levels": 'a list, as in ["I", "II"], or codes for each level, as in {F = ["female", 2]}',
+    "reference": "one level",
+    "na": 'a list of codes, as in [999, "unknown"]',
 }
-
-
-class Declared(msgspec.Struct, frozen=True):
-    """A table under [columns]."""
-
-    type: str | None = None
-    levels: list[Code] | dict[str, list[Code] | Code] | None = None
-    reference: Code | None = None
-    na: list[Code] | Code = []
-
-    @property
-    def gaps(self) -> tuple[str, ...]:
-        return tuple(map(str, _listed(self.na)))
-
-    @property
-    def spellings(self) -> dict[str, list[str]]:
-        """Each level, with the ways in which the sites write it."""
-        levels = self.levels or {}
-        named = levels if isinstance(levels, dict) else {str(level): [] for level in levels}
-        return {tidy(k): [tidy(str(c)) for c in (k, *_listed(codes))] for k, codes in named.items()}
 
 
 class Keys(msgspec.Struct, frozen=True):
@@ -83,28 +75,29 @@ class Model:
     event: Expression | None
 
     @property
-    def family(self) -> str:
-        return self.keys.family
+    def family(self) -> Regression:
+        return REGRESSIONS[self.keys.family]
 
     @property
     def names_the_site(self) -> bool:
-        return any(fold(factor.column or "") == SITE for factor in self.formula.factors)
+        return any(map(_is_the_site, self.formula.factors))
 
     @property
     def has_intercept(self) -> bool:
-        return () in self.formula.terms and self.family != "cox"
+        return () in self.formula.terms and not self.family.is_survival
 
     @functools.cached_property
     def outcome(self) -> Expression:
-        own = self.formula.outcome
-        if self.family == "multinomial" and not own.as_category:
-            return Expression(f"C({own.text})", own.tree, True)
-        return own
+        """Numbers are classes too, where the family has more than two."""
+        written = self.formula.outcome
+        if self.family.most_classes > 2 and not written.is_factor:
+            return Expression(syntax.Call("C", (written.tree,)))
+        return written
 
     @property
     def response(self) -> Expression | None:
         """What divides the rows into classes, if anything does."""
-        return self.outcome if self.family in ("binomial", "multinomial") else self.event
+        return self.outcome if self.family.most_classes else self.event
 
     @functools.cached_property
     def expressions(self) -> list[Expression]:
@@ -119,13 +112,22 @@ class Model:
 
     @functools.cached_property
     def columns(self) -> list[str]:
-        """Those in which a row may have no gap."""
-        return list(dict.fromkeys([*(own.text for own in self.variables), *self.keys.complete]))
+        return list(
+            dict.fromkeys([*(column.text for column in self.variables), *self.keys.complete])
+        )
+
+    @functools.cached_property
+    def columns_with_no_gap(self) -> list[str]:
+        """The variables in which a gap always costs the row. A condition may do without one."""
+        strict = (e for e in self.expressions if not e.tolerates_gaps)
+        return list(dict.fromkeys(name for expression in strict for name in expression.columns))
 
     @property
     def penalties(self) -> list[tuple[float, float]]:
         """The pairs of L1 and L2 to choose from, the largest first. None for a plain model."""
-        l1, l2 = (sorted(set(_listed(own or 0.0)))[::-1] for own in (self.keys.l1, self.keys.l2))
+        l1, l2 = (
+            sorted(set(_listed(given or 0.0)))[::-1] for given in (self.keys.l1, self.keys.l2)
+        )
         return [(a, b) for a in l1 for b in l2 if a or b]
 
     @property
@@ -146,11 +148,27 @@ class Plan:
 
     @functools.cached_property
     def _by_key(self) -> dict[str, Declared]:
-        return {fold(name): own for name, own in self.declarations.items()}
+        return {fold(name): declared for name, declared in self.declarations.items()}
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for model in self.models for name in model.columns))
+
+    @property
+    def outcomes(self) -> set[str]:
+        """The columns that some model takes, as they are, for its classes or its events."""
+        return {model.response.column or "" for model in self.models if model.response} - {""}
+
+    def named_columns(self) -> Iterator[tuple[tuple[str, ...], str]]:
+        """Each column that the plan names, with the key under which it does."""
+        yield from ((("columns", name), name) for name in self.declarations)
+        for model in self.models:
+            keys = dict.fromkeys(model.keys.complete, "complete")
+            keys |= dict.fromkeys((column.text for column in model.variables), "formula")
+            for key, expression in (("offset", model.offset), ("event", model.event)):
+                if expression and getattr(model.keys, key):
+                    keys |= dict.fromkeys(expression.columns, key)
+            yield from ((("models", model.name, key), name) for name, key in keys.items())
 
     def consents(self, sites: int) -> list[str]:
         """Those that it needs of every site, as far as the plan itself shows."""
@@ -166,13 +184,18 @@ class Plan:
         found: dict[str, Any] = {"the plan's title": self.title, "min_cell": self.min_cell}
         found["the plan's models"] = [model.name for model in self.models]
         for model in self.models:
-            terms = (":".join(f.text for f in term) or "1" for term in model.formula.terms)
-            own = msgspec.structs.asdict(model.keys)
-            own["formula"] = f"{model.formula.outcome.text} ~ {' + '.join(terms)}"
-            found |= {f"models.{model.name}.{key}": value for key, value in own.items()}
+            formula, keys = model.formula, msgspec.structs.asdict(model.keys)
+            named = [":".join(factor.text for factor in term) or "1" for term in formula.terms]
+            named += (f"offset({offset.text})" for offset in formula.offsets)
+            outcome = formula.outcome.text
+            if formula.event:
+                outcome = f"Surv({outcome}, {formula.event.text})"
+            keys["formula"] = f"{outcome} ~ {' + '.join(named)}"
+            found |= {f"models.{model.name}.{key}": value for key, value in keys.items()}
         for name, declared in self._by_key.items():
-            own = msgspec.structs.asdict(declared) | {"levels": [*declared.spellings.items()]}
-            found |= {f"columns.{name}.{key}": value for key, value in own.items()}
+            keys = msgspec.structs.asdict(declared) | {"levels": [*declared.spellings.items()]}
+            keys |= {"type": declared.kind, "is meant": declared.is_meant}
+            found |= {f"columns.{name}.{key}": value for key, value in keys.items()}
         return found
 
     def checked(self, keys: tuple[str, ...], work: Callable[[], T]) -> T:
@@ -183,7 +206,10 @@ def read(source: Source, available: Sequence[str] = ()) -> Plan:
     """`available` are the columns for which a dot in a formula stands."""
     top = _converted(source, (), source.content, _Top)
     if not 1 <= len(top.models) <= MOST_MODELS:
-        raise ValueError(f"{source.name} needs 1 to {MOST_MODELS} tables such as [models.death].")
+        raise ValueError(
+            f"{source.name} has {len(top.models)} models, and needs 1 to {MOST_MODELS}. Each is a"
+            " table such as [models.death], with a `formula` and a `family`."
+        )
     declarations = {name: _declared(source, name, table) for name, table in top.columns.items()}
     if len(set(map(str.casefold, top.models))) < len(top.models):
         raise source.error(("models",), "Two models' names differ only in case. Rename one.")
@@ -212,7 +238,10 @@ def _converted(source: Source, keys: tuple[str, ...], table: Mapping[str, Any], 
 
     def converted(key: str) -> Any:
         field = fields[checks.choice("key", key, fields)]
-        value = msgspec.convert(table[key], field.type)
+        try:
+            value = msgspec.convert(table[key], field.type)
+        except msgspec.ValidationError:
+            raise ValueError(f"It takes {_WANTED[key]}, and has {table[key]!r:.60}.") from None
         return checks.choice(key, value, _CHOICES[key]) if key in _CHOICES else value
 
     given = {
@@ -224,47 +253,86 @@ def _converted(source: Source, keys: tuple[str, ...], table: Mapping[str, Any], 
     return kind(**given)
 
 
+def _is_the_site(expression: Expression) -> bool:
+    return fold(expression.column or "") == SITE
+
+
 def _declared(source: Source, name: str, table: Mapping[str, Any]) -> Declared:
-    own = _converted(source, keys := ("columns", name), table, Declared)
-    codes = [code for codes in own.spellings.values() for code in set(map(spelling.key, codes))]
+    declared = _converted(source, keys := ("columns", name), table, Declared)
+    codes = [code for codes in declared.spellings.values() for code in set(codes)]
     require = functools.partial(_require, source, keys)
     require("levels", len(set(codes)) == len(codes), "A code is given twice. Remove one.")
-    require("levels", len(own.spellings) <= MOST_LEVELS, f"The limit is {MOST_LEVELS:,}.")
-    has_levels = bool(own.levels) or own.reference is not None
-    require("type", own.type in (None, "category") or not has_levels, "Only a category has levels.")
-    if own.levels and own.reference is not None:
-        level = functools.partial(checks.choice, "level", str(own.reference), own.spellings)
+    require("levels", "" not in codes, "A level needs a name. An empty cell is a gap.")
+    require("levels", len(declared.spellings) <= MOST_LEVELS, f"The limit is {MOST_LEVELS:,}.")
+    require("type", declared.type in (None, declared.kind), "Only a category has levels.")
+    if declared.levels and declared.reference is not None:
+        level = functools.partial(
+            checks.choice, "level", str(declared.reference), declared.spellings
+        )
         _checked(source, (*keys, "reference"), level)
-    return msgspec.structs.replace(own, type="category") if has_levels else own
+    return declared
 
 
 def _model(source: Source, name: str, table: Mapping[str, Any], available: Sequence[str]) -> Model:
-    keys = ("models", name)
+    place = ("models", name)
     if not re.fullmatch(r"\w[\w -]{0,59}(?<! )", name):
-        raise source.error(keys, f"{name!r:.70} must name a folder. Use letters, digits, - and _.")
-    own = _converted(source, keys, table, Keys)
-    require = functools.partial(_require, source, keys)
+        raise source.error(place, f"{name!r:.70} must name a folder. Use letters, digits, - and _.")
+    keys = _converted(source, place, table, Keys)
 
     def expression(key: str) -> Expression | None:
-        text = getattr(own, key)
+        text = getattr(keys, key)
         if text in available:  # It needs no backticks.
             return Expression.of_column(text)
-        return (text and _checked(source, (*keys, key), lambda: expressions.parse(text))) or None
+        return _checked(source, (*place, key), lambda: expressions.parse(text)) if text else None
 
-    offset, event, is_cox = expression("offset"), expression("event"), own.family == "cox"
+    offset, event = expression("offset"), expression("event")
     spent = {fold(column) for used in filter(None, (offset, event)) for column in used.columns}
     rest = [column for column in available if fold(column) not in spent]
-    formula = _checked(source, (*keys, "formula"), lambda: formulas.parse(own.formula, rest))
-    if is_cox:  # Its factors are coded as if it had an intercept, as in R.
-        formula = Formula(formula.outcome, tuple(dict.fromkeys([(), *formula.terms])))
-    model = Model(name, own, formula, offset, event)
-    require("event", event or not is_cox, 'Cox needs to know who had one, as in event = "died".')
-    require("event", is_cox or not event, 'It is for family = "cox" alone.')
-    require("offset", not offset or own.family != "multinomial", "A multinomial model has none.")
+    formula = _checked(source, (*place, "formula"), lambda: terms.parse(keys.formula, rest))
+    if REGRESSIONS[keys.family].is_survival:  # Its factors are coded as with an intercept, as in R.
+        formula = dataclasses.replace(formula, terms=tuple(dict.fromkeys([(), *formula.terms])))
+    offsets = [part.tree for part in (*formula.offsets, offset) if part]
+    total = functools.reduce(functools.partial(syntax.Binary, "+"), offsets) if offsets else None
+    model = Model(name, keys, formula, Expression(total) if total else None, formula.event or event)
+    require = functools.partial(_require, source, place)
+    require("event", not (event and formula.event), "Surv() names the event already. Remove one.")
     require("formula", formula.factors or model.has_intercept or not available, "It has no term.")
-    sites = model.names_the_site
-    require("formula", not (is_cox and sites), "Cox is stratified by site. Leave out that term.")
-    require("folds", own.folds != "sites" or not sites, "The site that is left out has no term.")
-    require("errors", "errors" not in table or not model.penalties, "A penalty leaves none.")
-    require("l1", len(model.penalties) <= 100, "With l2, there may be 100 pairs to choose from.")
+    penalized = (
+        "A penalized model has no standard errors. Remove `errors`, or remove `l1` and `l2`."
+    )
+    require("errors", "errors" not in table or not model.penalties, penalized)
+    _check_keys(model, require)
     return model
+
+
+def _check_keys(model: Model, require: Callable[[str, object, str], None]) -> None:
+    """Refuse what the family has no use for, and what it lacks."""
+    family, formula = model.family, model.formula
+    if family.is_survival:
+        require(
+            "event", model.event, 'Say who had the event, as in Surv(days, died) or event = "died".'
+        )
+        alone = [term for term in formula.terms if len(term) == 1 and _is_the_site(term[0])]
+        require(
+            "formula",
+            not alone,
+            "Cox is stratified by site, so the site has no effect of its own. Leave out that term."
+            " For an effect that differs between the sites, write arm + arm:factor(site).",
+        )
+    else:
+        key = "formula" if formula.event else "event"
+        require(key, not model.event, 'Only family = "cox" takes Surv() or an event.')
+    by_site = family.is_survival and all(map(_is_the_site, formula.strata))
+    require(
+        "formula", by_site or not formula.strata, "Only Cox has strata, and they are the sites."
+    )
+    key = "offset" if model.keys.offset else "formula"
+    require(
+        key, not model.offset or family.most_classes <= 2, "A multinomial model takes no offset."
+    )
+    require(
+        "folds",
+        model.keys.folds != "sites" or not model.names_the_site,
+        "A site that is left out has no estimate for its own term. Use a number of folds.",
+    )
+    require("l1", len(model.penalties) <= 100, "`l1` and `l2` may make 100 pairs. List fewer.")

@@ -2,7 +2,10 @@
 
 import msgspec
 
-FORMAT_VERSION = 1
+from lead_jax._glm.regressions import REGRESSIONS, Regression
+from lead_jax.data._dataset import Feature
+
+FORMAT_VERSION = 2
 
 
 class Coefficient(msgspec.Struct):
@@ -57,6 +60,9 @@ class Fit(msgspec.Struct):
     Attributes:
         status: "ok"; "incomplete", which lacks something that was asked for; or "stopped".
         notes: What is lacking, why, and what to try.
+        event: What a binomial or Cox model counts as one.
+        recoded: The values of its columns that were not read as they are written.
+        mean_score: For Cox, xβ at the pooled means, to which its predictions are relative.
         levels: Of each factor, with the reference first.
         rows_aside: Of the rows dropped, those that were rare at their site.
         gaps: Each column's, among all rows.
@@ -83,15 +89,22 @@ class Fit(msgspec.Struct):
     folds: int = 0
     trials: list[Trial] = []
     checks: list[Check] = []
+    event: str = ""
+    recoded: list[dict[str, str]] = []
+    mean_score: float = 0.0
+
+    @property
+    def regression(self) -> Regression:
+        return REGRESSIONS[self.family]
 
 
 class Results(msgspec.Struct):
-    """`consents` are those that the plan needs of every site. `types` are the columns'."""
+    """`consents` are those that the plan needs of every site. `features` read the columns."""
 
     format_version: int
     version: str
     sites: list[str]
     min_cell: int
     consents: list[str]
-    types: dict[str, str]
     models: list[Fit]
+    features: dict[str, Feature] = {}

@@ -75,8 +75,9 @@ class LinkedAgents:
         while self.step < to_step:
             pool.check()
             self._take_step()
-        self._mean = self._objective.snapped(pool.sum([self.x]) / sites)
-        self.consensus_error = float(pool.sum([np.square(self.x - self._mean).sum()])) / sites
+        self._mean = self._objective.snapped(pool.sum("the model", [self.x]) / sites)
+        distance = np.square(self.x - self._mean).sum()
+        self.consensus_error = float(pool.sum("the distance from the mean", [distance])) / sites
         self.advanced(self)
 
     def close(self) -> None:
@@ -104,9 +105,10 @@ class LinkedAgents:
         """Machines that round differently would form other coordinates. All take the first's."""
         pool, (leaves, tree) = self._pool, jax.tree.flatten(metric.root)
         digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).hexdigest()
-        if len(pool.union([[digest[:12]]])) == 1:
+        if len(pool.announce("a digest of the preconditioner", [[digest[:12]]])) == 1:
             return metric
-        firsts = [pool.sum([leaf * (pool.view.parent is None)]) for leaf in leaves]
+        is_first = pool.view.parent is None
+        firsts = [pool.sum("the preconditioner", [leaf * is_first]) for leaf in leaves]
         return metric._replace(root=jax.tree.unflatten(tree, firsts))
 
 

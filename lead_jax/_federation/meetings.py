@@ -12,8 +12,9 @@ import numpy as np
 
 from lead_jax._federation.exchange import Exchange
 from lead_jax._federation.net.node import log
-from lead_jax._federation.pool import RemotePool, ViewChanged
+from lead_jax._federation.pool import RemotePool
 from lead_jax._federation.protocol.links import BRIDGE_AFTER_SECONDS
+from lead_jax._federation.tree import ViewChanged
 
 Kind: TypeAlias = Literal["average", "finish", "leave"]
 
@@ -69,7 +70,7 @@ class Meetings:
         pool, gossip = self._current_pool(), self._exchange.gossip
         about = layout, vector.size, sorted(gossip.reached), self.final
         own = Call(self._node.kit.name, kind, gossip.learner.steps, *about, self._done, self._begun)
-        told = pool.union([[msgspec.json.encode(own).decode()]])
+        told = pool.announce("what each site has come for", [[msgspec.json.encode(own).decode()]])
         calls = [msgspec.json.decode(text, type=Call) for text in told]
         served, givers = _choose(calls)
         if not givers:  # Each keeps what it has.
@@ -89,7 +90,7 @@ class Meetings:
         shares = [vector if fresh else self._last] if averaging else self._model()
         if own not in givers:
             shares = [np.zeros(served[0].size)] if averaging else map(np.zeros_like, shares)
-        totals = [pool.sum([share], share.dtype) for share in shares]
+        totals = [pool.sum("the values to average", [share], share.dtype) for share in shares]
         if own not in served:
             return None
         if averaging:

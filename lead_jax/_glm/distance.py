@@ -46,7 +46,8 @@ def estimate(
     curvature, weights = objective.curvature(x), slice(-objective.outputs)
     _, l1, low, high = objective.penalty
     # An optimum at zero has no relative distance, so rounding of the labels is the floor.
-    noise = 1e-15 * math.sqrt(objective.mean(lambda _, s: s.weight * (s.labels @ s.labels)))
+    squares = objective.mean("the labels' squares", lambda _, s: s.weight * (s.labels @ s.labels))
+    noise = 1e-15 * math.sqrt(squares)
     size = max(float(np.linalg.norm(standard.to_z(x[None]))), 1e3 * noise / tolerance)
     floor = 1e3 * noise / tolerance / standard.scale[weights].max()
     weights_size = max(float(np.linalg.norm(x[weights])), floor)
@@ -81,7 +82,8 @@ def estimate(
             freed = _face(objective, landing, slope)[0] & ~free
             if freed.any() or measure(landing - x - step) > 1e-3 * tolerance:
                 continue
-        moved = objective.pool.max(abs(s.scores(step)).max() for s in objective.shares.values())
+        moves = (abs(share.scores(step)).max() for share in objective.shares.values())
+        moved = objective.pool.max("the most that a step would move a score", moves)
         trusted = objective.family.is_quadratic or moved < _LINEAR_UP_TO
         return Estimate(distance, bool(trusted), step)
     return Estimate(distance, False, step)

@@ -1,6 +1,6 @@
-"""A likelihood on one holder's rows, with the derivatives that Newton's method sums.
+"""A likelihood on one site's rows, with the derivatives that Newton's method sums.
 
-Weights have a row for each score of an example. Gradients and Hessians take those rows in turn.
+Coefficients have a row for each score of an example. Gradients and Hessians take them in turn.
 """
 
 import dataclasses
@@ -13,18 +13,20 @@ import numpy as np
 from lead_jax._glm.families import Family
 
 _ROWS_AT_ONCE = 2**13  # They stay in the cache.
+_TIED = np.finfo(float).eps ** 0.5
 
 
 class Rows(NamedTuple):
     x: np.ndarray
     y: np.ndarray  # For survival, a time and an event in each row.
     offset: np.ndarray
+    weights: np.ndarray  # How much each row counts.
 
     def only(self, chosen: np.ndarray | slice) -> "Rows":
         return Rows(*(array[chosen] for array in self))
 
-    def scores(self, weights: np.ndarray) -> np.ndarray:
-        return self.x @ weights.T + self.offset[:, None]
+    def scores(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.x @ coefficients.T + self.offset[:, None]
 
 
 class Derivatives(NamedTuple):
@@ -38,9 +40,9 @@ class Likelihood(Protocol):
     @property
     def outputs(self) -> int: ...
 
-    def loss(self, rows: Rows, weights: np.ndarray) -> float: ...
+    def loss(self, rows: Rows, coefficients: np.ndarray) -> float: ...
 
-    def derivatives(self, rows: Rows, weights: np.ndarray, scatter: bool) -> Derivatives: ...
+    def derivatives(self, rows: Rows, coefficients: np.ndarray, scatter: bool) -> Derivatives: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,34 +56,41 @@ class Independent:
     def outputs(self) -> int:
         return self.family.outputs - self.pinned
 
-    def scores(self, rows: Rows, weights: np.ndarray) -> np.ndarray:
-        return np.pad(rows.scores(weights), ((0, 0), (int(self.pinned), 0)))
+    def scores(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
+        return np.pad(rows.scores(coefficients), ((0, 0), (int(self.pinned), 0)))
 
-    def loss(self, rows: Rows, weights: np.ndarray) -> float:
-        return float(self.family.losses(self.scores(rows, weights), rows.y)[0].sum())
+    def loss(self, rows: Rows, coefficients: np.ndarray) -> float:
+        losses = self.family.losses(self.scores(rows, coefficients), rows.y)[0]
+        return float(rows.weights @ losses.ravel())
 
-    def derivatives(self, rows: Rows, weights: np.ndarray, scatter: bool) -> Derivatives:
+    def derivatives(self, rows: Rows, coefficients: np.ndarray, scatter: bool) -> Derivatives:
         starts = range(0, max(1, len(rows.y)), _ROWS_AT_ONCE)
         parts = (
-            self._of(rows.only(slice(at, at + _ROWS_AT_ONCE)), weights, scatter) for at in starts
+            self._of(rows.only(slice(at, at + _ROWS_AT_ONCE)), coefficients, scatter)
+            for at in starts
         )
         total = next(parts)
         for part in parts:
             total = Derivatives(*map(operator.add, total, part))
         return total
 
-    def _of(self, rows: Rows, weights: np.ndarray, scatter: bool) -> Derivatives:
+    def _of(self, rows: Rows, coefficients: np.ndarray, scatter: bool) -> Derivatives:
         family, x, free = self.family, rows.x, slice(int(self.pinned), None)
-        losses, slopes = family.losses(scores := self.scores(rows, weights), rows.y)
-        bends = family.bend(family.link(scores), np.eye(family.outputs)[None], 0.0)[:, free, free]
-        hessian = np.zeros(weights.shape * 2)
+        losses, slopes = family.losses(scores := self.scores(rows, coefficients), rows.y)
+        identity, slopes = np.eye(family.outputs)[None], slopes * rows.weights[:, None]
+        curvatures = family.curvature_times(family.curvature(scores), identity, 0.0)[:, free, free]
+        curvatures = curvatures * rows.weights[:, None, None]
+        hessian = np.zeros(coefficients.shape * 2)
         for a, b in itertools.combinations_with_replacement(range(self.outputs), 2):
-            hessian[a, :, b] = hessian[b, :, a] = x.T @ (bends[:, a, b, None] * x)
+            hessian[a, :, b] = hessian[b, :, a] = x.T @ (curvatures[:, a, b, None] * x)
         each = (
-            (slopes[:, free, None] * x[:, None]).reshape(-1, weights.size) if scatter else x[:0, :0]
+            (slopes[:, free, None] * x[:, None]).reshape(-1, coefficients.size)
+            if scatter
+            else x[:0, :0]
         )
         gradient = (slopes[:, free].T @ x).ravel()
-        return Derivatives(losses.sum(), gradient, hessian.reshape(weights.size, -1), each.T @ each)
+        loss = rows.weights @ losses.ravel()
+        return Derivatives(loss, gradient, hessian.reshape(coefficients.size, -1), each.T @ each)
 
 
 class Cox:
@@ -89,35 +98,54 @@ class Cox:
 
     outputs = 1
 
-    def loss(self, rows: Rows, weights: np.ndarray) -> float:
-        return _Risk(rows, weights).loss
+    def loss(self, rows: Rows, coefficients: np.ndarray) -> float:
+        return _Risk(rows, coefficients).loss
 
-    def derivatives(self, rows: Rows, weights: np.ndarray, scatter: bool) -> Derivatives:
-        risk, x = _Risk(rows, weights), rows.x
-        died, at_risk = risk.died[:, None], risk.at_risk[:, None]
-        expected = risk.accrued(1 / at_risk)
+    def derivatives(self, rows: Rows, coefficients: np.ndarray, scatter: bool) -> Derivatives:
+        risk, x = _Risk(rows, coefficients), rows.x
+        died, at_risk = (rows.weights * risk.died)[:, None], risk.at_risk[:, None]
+        expected = risk.accrued(risk.shares / at_risk)
         means = risk.over_risk_sets(risk.hazards * x) / at_risk
-        hessian, each = x.T @ (expected * x) - means.T @ means, x[:0, :0]
+        hessian, each = x.T @ (expected * x) - means.T @ (risk.shares * means), x[:0, :0]
         if scatter:  # Lin and Wei's score residuals.
-            each = (died - expected) * x + risk.accrued(means / at_risk)
-            each[risk.died] -= risk.by_time(means)[risk.events] / risk.tied[:, None]
+            each = (died - expected) * x + risk.accrued(risk.shares * means / at_risk)
+            each[risk.died] -= (
+                died[risk.died] * risk.by_time(means)[risk.events] / risk.tied[:, None]
+            )
         return Derivatives(risk.loss, ((expected - died).T @ x)[0], hessian, each.T @ each)
 
 
-class _Risk:
-    """Who is at risk at each event. Efron lets those who die at one time leave by equal shares."""
+def tied_up_to_rounding(times: np.ndarray) -> np.ndarray:
+    """Make times equal that differ only in their last digits, by the rule of R's `aeqSurv`.
 
-    def __init__(self, rows: Rows, weights: np.ndarray) -> None:
-        scores, self.died = rows.scores(weights), rows.y[:, 1] > 0
+    A follow-up that is worked out as exit - entry would otherwise break its ties by chance.
+    """
+    distinct, places = np.unique(times, return_inverse=True)
+    tolerance = _TIED * max(1.0, np.abs(distinct).mean()) if len(distinct) else 0.0
+    is_new = np.diff(distinct, prepend=-np.inf) > tolerance
+    return distinct[is_new][is_new.cumsum() - 1][places]
+
+
+class _Risk:
+    """Who is at risk at each event. Efron lets those who die at one time leave by equal shares.
+
+    Attributes:
+        shares: What each event counts for: the mean weight of those who die at its time, as in R.
+    """
+
+    def __init__(self, rows: Rows, coefficients: np.ndarray) -> None:
+        scores, self.died = rows.scores(coefficients), rows.y[:, 1] > 0
         scores -= scores.max(initial=-np.inf)
         is_new = np.diff(rows.y[:, 0], prepend=-np.inf) > 0
         self.starts, self.times = np.flatnonzero(is_new), is_new.cumsum() - 1
-        self.hazards, self.events = np.exp(scores), self.times[self.died]
+        self.hazards, self.events = rows.weights[:, None] * np.exp(scores), self.times[self.died]
         self.tied = np.bincount(self.events)[self.events]
         places = np.arange(len(self.events)) - np.searchsorted(self.events, self.events)
         self.gone = (places / self.tied)[:, None]
         self.at_risk = self.over_risk_sets(self.hazards)[:, 0]
-        self.loss = float(np.log(self.at_risk).sum() - scores[self.died].sum())
+        weights = rows.weights[self.died]
+        self.shares = (np.bincount(self.events, weights)[self.events] / self.tied)[:, None]
+        self.loss = float(np.log(self.at_risk) @ self.shares[:, 0] - weights @ scores[self.died, 0])
 
     def by_time(self, of_events: np.ndarray) -> np.ndarray:
         totals = np.zeros((len(self.starts), of_events.shape[1]))

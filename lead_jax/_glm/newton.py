@@ -2,16 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 
 from lead_jax._glm.likelihoods import Derivatives, Likelihood, Rows
-from lead_jax._glm.pool import Pool, symmetric
+from lead_jax._pooling.contract import Pool, symmetric
 
 MOST_ROUNDS = 40
-_ALIASED = 1e-11  # The share of a column's spread that the earlier columns leave unexplained.
 _CONVERGED = 1e-8  # The squared length of a step, in standard errors. The next is its square.
 _FLAT = 1e-6  # A step that gains this little, and does not shrink, leads to infinity.
 _DAMPING = 1e-7  # With a penalty, columns may be aliased. This moves no optimum.
@@ -24,43 +22,17 @@ class NoOptimum(Exception):
         self.way = way
 
 
-class Basis(NamedTuple):
-    """
-    Attributes:
-        matrix: The columns times this are orthonormal.
-        aliased: For each column that is left out, the earlier ones that make it up.
-    """
-
-    matrix: np.ndarray
-    aliased: dict[int, list[int]]
-
-
-def whitening(gram: np.ndarray, squares: np.ndarray) -> Basis:
-    """By Gram and Schmidt, with no BLAS: all sites must come to the same bits."""
-    left, matrix, aliased = gram.copy(), np.eye(len(gram)), {}
-    for j in range(len(gram)):
-        if not left[j, j] > _ALIASED * squares[j]:
-            parts = np.square(matrix[:j, j]) * squares[:j] > 1e-10 * squares[j]
-            aliased[j] = np.flatnonzero(parts).tolist()
-            continue
-        shares, rest = left[j, j + 1 :] / left[j, j], slice(j + 1, None)
-        matrix[:, rest] -= np.outer(matrix[:, j], shares)
-        left[rest, rest] -= np.outer(left[rest, j], shares)
-        matrix[:, j] /= np.sqrt(left[j, j])
-    return Basis(np.delete(matrix, list(aliased), axis=1), aliased)
-
-
-def pooled(pool: Pool, parts: Iterable[Derivatives]) -> Derivatives:
+def pooled(pool: Pool, about: str, parts: Iterable[Derivatives]) -> Derivatives:
     """In one round. Only a triangle of each matrix is sent."""
-    own = list(parts)
-    size, scattered = len(own[0].gradient), len(own[0].scatter)
+    local = list(parts)
+    size, scattered = len(local[0].gradient), len(local[0].scatter)
 
     def flat(part: Derivatives) -> np.ndarray:
         triangles = (matrix[np.triu_indices(len(matrix))] for matrix in part[2:])
         return np.concatenate([[part.loss], part.gradient, *triangles])
 
     ends = np.cumsum([1, size, size * (size + 1) // 2])
-    (loss,), gradient, hessian, scatter = np.split(pool.sum(map(flat, own)), ends)
+    (loss,), gradient, hessian, scatter = np.split(pool.sum(about, map(flat, local)), ends)
     return Derivatives(loss, gradient, symmetric(hessian, size), symmetric(scatter, scattered))
 
 
@@ -68,11 +40,13 @@ def pooled(pool: Pool, parts: Iterable[Derivatives]) -> Derivatives:
 class Newton:
     """
     Attributes:
+        name: Of the model, for the site's record.
         shares: Those of this process, with columns of unit spread.
         l1, l2: For each weight, on the scale of the summed loss.
         variance: Of a Gaussian outcome, which sets the unit of its scores.
     """
 
+    name: str
     likelihood: Likelihood
     shares: Sequence[Rows]
     pool: Pool
@@ -83,7 +57,10 @@ class Newton:
     @np.errstate(all="ignore")
     def at(self, weights: np.ndarray, scatter: bool = False) -> Derivatives:
         parts = (self.likelihood.derivatives(rows, weights, scatter) for rows in self.shares)
-        return pooled(self.pool, parts)
+        about = "the loss, its gradient and its Hessian"
+        if scatter:
+            about = "the Hessian, and the scatter of the rows' gradients"
+        return pooled(self.pool, f"{self.name}: {about}", parts)
 
     def solve(self, weights: np.ndarray) -> np.ndarray:
         step, least, gain = np.zeros_like(weights), np.inf, np.inf

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lead_jax._glm.families import Family
-from lead_jax._glm.pool import Pool, symmetric
+from lead_jax._pooling.contract import OpenPool, symmetric
 from lead_jax.base import PyTree
 from lead_jax.data._dataset import Matrix
 
@@ -61,7 +61,7 @@ class Objective:
     inputs: int
     family: Family
     penalty: Penalty
-    pool: Pool
+    pool: OpenPool
 
     @property
     def outputs(self) -> int:
@@ -71,15 +71,17 @@ class Objective:
     def size(self) -> int:
         return (self.inputs + 1) * self.outputs
 
-    def mean(self, term: Callable[[int, Share], PyTree]) -> np.ndarray:
-        return self.pool.sum(term(*item) for item in self.shares.items()) / self.agents
+    def mean(self, about: str, term: Callable[[int, Share], PyTree]) -> np.ndarray:
+        return self.pool.sum(about, (term(*item) for item in self.shares.items())) / self.agents
 
     def loss_and_gradients(self, x: Vector) -> tuple[float, Vector, dict[int, Vector]]:
         """The whole objective, the gradient of its smooth part, and each own agent's gradient."""
         losses, own = {}, {}
         for agent in self.shares:
             losses[agent], own[agent] = self.own_gradient(agent, x)
-        pooled = self.mean(lambda agent, _: np.append(own[agent], losses[agent]))
+        pooled = self.mean(
+            "the gradient and the loss", lambda agent, _: np.append(own[agent], losses[agent])
+        )
         penalty = self.penalty.l2 @ np.square(x) / 2 + self.penalty.l1 @ np.abs(x)
         return float(pooled[-1] + penalty), pooled[:-1], own
 
@@ -98,11 +100,11 @@ class Objective:
         return mean
 
     def curvature(self, x: Vector, damping: float = 0.0) -> "Curvature":
-        def linked(share: Share) -> np.ndarray:
+        def of_rows(share: Share) -> np.ndarray:
             unneeded = self.family.is_quadratic  # That spares a product with all the rows.
-            return share.labels if unneeded else self.family.link(share.scores(x))
+            return share.labels if unneeded else self.family.curvature(share.scores(x))
 
-        return Curvature(self, {i: linked(share) for i, share in self.shares.items()}, damping)
+        return Curvature(self, {i: of_rows(share) for i, share in self.shares.items()}, damping)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +112,7 @@ class Curvature:
     """The Hessian at a point, moved by the share `damping` towards its bound over all points."""
 
     objective: Objective
-    at: Mapping[int, np.ndarray]  # Each agent's rows, as `Family.link` gives them.
+    at: Mapping[int, np.ndarray]  # Each agent's rows, as `Family.curvature` gives them.
     damping: float
 
     def own(self, agent: int, directions: np.ndarray) -> np.ndarray:
@@ -121,25 +123,31 @@ class Curvature:
         for start in range(0, matrix.shape[1], width):
             changes = share.scores(matrix[:, start : start + width])
             changes = changes.reshape(count, objective.outputs, -1)
-            slopes = objective.family.bend(self.at[agent], changes, self.damping)
+            slopes = objective.family.curvature_times(self.at[agent], changes, self.damping)
             products.append(share.back(slopes.reshape(count, -1)).reshape(objective.size, -1))
         products = np.hstack(products) + objective.penalty.l2[:, None] * matrix
         return products.reshape(directions.shape)
 
     def times(self, directions: np.ndarray) -> np.ndarray:
-        return self.objective.mean(lambda agent, _: self.own(agent, directions))
+        return self.objective.mean(
+            "products with the Hessian", lambda agent, _: self.own(agent, directions)
+        )
 
     def within(self, basis: np.ndarray) -> np.ndarray:
         """basisᵀ H basis. It is symmetric, so only a triangle is sent."""
         upper = np.triu_indices(basis.shape[1])
-        triangle = self.objective.mean(lambda i, _: (basis.T @ self.own(i, basis))[upper])
+        triangle = self.objective.mean(
+            "the Hessian", lambda i, _: (basis.T @ self.own(i, basis))[upper]
+        )
         return symmetric(triangle, basis.shape[1])
 
     def centre_and_diagonal(self) -> tuple[Vector, Vector]:
         """The features' weighted mean, and the Hessian's diagonal about it, over all classes."""
         objective = self.objective
         weights = {agent: self.row_weights(agent) for agent in objective.shares}
-        first = objective.mean(lambda agent, share: share.back(weights[agent]))[:, 0]
+        first = objective.mean(
+            "the features' sums", lambda agent, share: share.back(weights[agent])
+        )[:, 0]
         centre, total = first[:-1] / first[-1], first[-1]
 
         def spread(agent: int, share: Share) -> np.ndarray:
@@ -150,7 +158,7 @@ class Curvature:
             gaps.data, stored.data = np.square(rows.data - centre[rows.indices]), 0 * rows.data + 1
             return own @ gaps + np.maximum(own.sum() - own @ stored, 0) * np.square(centre)
 
-        squares = objective.mean(spread)
+        squares = objective.mean("the features' squares", spread)
         squares[squares <= total * np.square(1e-13 * centre)] = 0  # Constant, but for rounding.
         return centre, np.append(squares, total) + objective.penalty.l2[:: objective.outputs]
 

@@ -121,11 +121,11 @@ def steepest(curvature: Curvature, root: Root, batch_size: int | None) -> float:
         if batch_size is None:
             return float(np.linalg.norm(z))
         lengths = sum(np.square(share.scores(x)) for x in root.to_x(probes)) / len(probes)
-        bends = curvature.row_weights(agent) * max(1, objective.outputs - 1)
-        sampling = np.max(bends * lengths) * share.weight * len(share.labels) / batch_size
+        curvatures = curvature.row_weights(agent) * max(1, objective.outputs - 1)
+        sampling = np.max(curvatures * lengths) * share.weight * len(share.labels) / batch_size
         return float(np.linalg.norm(z) + sampling)
 
-    return float(objective.pool.max(map(own, objective.shares)))
+    return float(objective.pool.max("the steepest curvature", map(own, objective.shares)))
 
 
 def _full(curvature: Curvature, diagonal: LowRankRoot) -> FullRoot:
@@ -162,7 +162,8 @@ def _low_rank(curvature: Curvature, diagonal: LowRankRoot) -> LowRankRoot:
     objective, rank = curvature.objective, _rank(curvature.objective)
     if not rank:
         return diagonal
-    rows = objective.pool.sum(len(share.labels) for share in objective.shares.values())
+    counts = (len(share.labels) for share in objective.shares.values())
+    rows = objective.pool.sum("the number of rows", counts)
     if rows <= objective.inputs and not objective.penalty.l2.any():
         # Many models fit the rows. With one scale for all weights, the smallest one is found.
         scale, weights = diagonal.scale.copy(), slice(-objective.outputs)

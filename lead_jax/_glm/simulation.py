@@ -9,8 +9,8 @@ import numpy as np
 from lead_jax._glm.distance import Estimate
 from lead_jax._glm.metric import Metric, flatten, unflatten
 from lead_jax._glm.objective import Objective, Vector
-from lead_jax._glm.pool import LocalPool
 from lead_jax._glm.solver import Restart, Review, Solver
+from lead_jax._pooling.memory import LocalPool
 from lead_jax._training import pooling
 from lead_jax._training.loop import History, current_step
 from lead_jax._training.state import State
@@ -79,7 +79,7 @@ def _mean(objective: Objective, state: State) -> Vector:
     own = pooling.own_rows(state.params)
     if not isinstance(own, dict):  # The paper's regression has no bias.
         own = {"weights": own, "bias": np.zeros(len(own))}
-    mean = objective.pool.sum(flatten(own).astype(np.float64)) / objective.agents
+    mean = objective.pool.sum("the model", flatten(own).astype(np.float64)) / objective.agents
     return objective.snapped(mean, own["weights"].dtype)
 
 

@@ -129,7 +129,10 @@ class Solver:
     def _misfit(self, progress: Progress, x: Vector, way: Vector) -> float:
         """The factor by which P misjudges the curvature on the way to the optimum."""
         both = self.objective.curvature(x), self.objective.curvature(*progress[:2])
-        now, then = self.objective.mean(lambda i, _: np.array([way @ c.own(i, way) for c in both]))
+        now, then = self.objective.mean(
+            "the curvature along the last steps",
+            lambda i, _: np.array([way @ c.own(i, way) for c in both]),
+        )
         return max(now / then, then / now) if min(now, then) > 0 else math.inf
 
     def _formed(self, metric: Metric, x: Vector, damping: float) -> Metric:

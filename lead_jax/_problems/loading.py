@@ -4,21 +4,22 @@ import dataclasses
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lead_jax._glm.design import later
-from lead_jax._glm.design.shares import read_shares
-from lead_jax._glm.design.table import design
-from lead_jax._glm.pool import LocalPool
-from lead_jax._problems.private_data import in_a_simulation
+from lead_jax._pooling.memory import LocalPool, RehearsalPool
+from lead_jax._tables import new_rows, training
+from lead_jax._tables.frame import read_for_a_simulation
+from lead_jax._tables.new_rows import Inputs
+from lead_jax._tables.policy import Policy
 from lead_jax._utils.files import existing
 from lead_jax.data import _columnar, _images, _libsvm, _sources
 from lead_jax.data._arrays import read_npz
 from lead_jax.data._benchmarks import read_benchmark
 from lead_jax.data._choices import Columns
-from lead_jax.data._dataset import HELD_OUT, Dataset, Encoding, Matrix, limit_array, visible
+from lead_jax.data._dataset import HELD_OUT, Dataset, Matrix, limit_array, visible
 from lead_jax.data._leaf import read_leaf
 from lead_jax.data._tfds import read_tfds
 
@@ -26,7 +27,7 @@ _TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".npz", ".libsvm", ".svm", ".svmlight"
 _OTHER_SUFFIXES = {".xlsx", ".parquet", ".pq", ".json", ".data", ".dat", ".train", ".test"}
 _ABOUT = ("readme", "license")
 _TRAIN = re.compile(r"(^|[\W_])train(ing)?($|[\W_\d])")
-_LATER_SUFFIXES = {".xls", ".xlsm", *_columnar.SUFFIXES}  # From version 3 of the rules.
+_STATISTICAL_SUFFIXES = {".xls", ".xlsm", *_columnar.SUFFIXES}
 
 
 def load(source: str, choices: Columns, test: str | None = None) -> Dataset:
@@ -39,15 +40,23 @@ def load(source: str, choices: Columns, test: str | None = None) -> Dataset:
     return dataset if test is None else _with_test(dataset, [existing(test, "--test")], choices)
 
 
-def load_features(
-    path: Path,
-    names: Sequence[str],
-    shape: tuple[int, ...],
-    encoding: Encoding | None,
-    choices: Columns,
-    notes: list[str],
+def load_inputs(
+    path: Path, description: dict[str, Any], choices: Columns, notes: list[str]
+) -> Inputs:
+    """Examples with or without labels, read for the model that has this description."""
+    if not _images.is_image(path) and is_table(path, choices):
+        return new_rows.read_inputs(path, new_rows.encoding_in(description), choices, notes)
+    if "formula" in description.get("encoding", ()):
+        raise ValueError(f"The model takes rows of a table, and {path} is none.")
+    features = _load_arrays(
+        path, description["features"], tuple(description["input_shape"]), choices, notes
+    )
+    return Inputs(features, np.ones(features.shape[0], bool))
+
+
+def _load_arrays(
+    path: Path, names: Sequence[str], shape: tuple[int, ...], choices: Columns, notes: list[str]
 ) -> Matrix:
-    """Examples with or without labels, read for a model that has these features."""
     if (path.is_dir() and not is_table(path, choices)) or _images.is_image(path):
         if len(shape) != 3:
             raise ValueError(f"The model takes rows of a table, and {path} is none.")
@@ -56,8 +65,6 @@ def load_features(
     form, names = _form(path, choices), names or [str(i + 1) for i in range(shape[0])]
     if form == "libsvm":
         return _sparse_rows(path, names, choices, notes)[0]
-    if form == "table":
-        return later.read_features(path, encoding or later.numeric_encoding(names), choices, notes)
     choices = dataclasses.replace(choices, images=len(shape) == 3)
     dataset = read_leaf([path], choices) if form == "leaf" else read_npz(path, choices, False)
     return dataset.features
@@ -88,10 +95,11 @@ def _read_files(paths: list[Path], choices: Columns) -> Dataset:
     if "table" in forms:
         notes: list[str] = []
         source = paths[0] if len(paths) == 1 else paths[0].parent
-        shares = read_shares(paths, choices, notes)
-        dataset = (
-            in_a_simulation(shares) if choices.private else design(shares, LocalPool(), source)
-        )
+        frames = read_for_a_simulation(paths, choices, notes)
+        if choices.private:
+            dataset = training.agree(frames, RehearsalPool(), Policy.private(), source)
+        else:
+            dataset = training.agree(frames, LocalPool(), Policy.open(choices.min_cell), source)
         return dataclasses.replace(dataset, notes=(*notes, *dataset.notes))
     if "libsvm" in forms:
         return _libsvm.read_libsvm(paths, choices.part)
@@ -136,17 +144,18 @@ def _read_folder(folder: Path, choices: Columns, find_test: bool) -> Dataset:
             dataset = _with_test(dataset, held_out, choices)
             names = ", ".join(path.name for path in held_out)
             notes.append(f"{folder}: testing on {names}, and not training. See --all-files.")
-        except later.NoTarget as error:
+        except new_rows.NoTarget as error:
             notes.append(f"Skipped a test file. {error}")
     return dataclasses.replace(dataset, notes=(*dataset.notes, *notes))
 
 
 def data_files(folder: Path, choices: Columns) -> list[Path]:
     def holds_data(path: Path) -> bool:
-        if path.stem.lower() in _ABOUT or choices.literal:
+        if path.stem.lower() in _ABOUT or not choices.rules.packed_files:
             return path.suffix.lower() in _TEXT_SUFFIXES and path.stem.lower() not in _ABOUT
         suffix = ".csv" if path.suffix.lower() == ".zip" else _sources.plain_name(path).suffix
-        known = _TEXT_SUFFIXES | _OTHER_SUFFIXES | (_LATER_SUFFIXES if choices.checked else set())
+        known = _TEXT_SUFFIXES | _OTHER_SUFFIXES
+        known |= _STATISTICAL_SUFFIXES if choices.rules.statistical_files else set()
         return suffix in known or _libsvm.looks_like_libsvm(path, None)
 
     entries = visible(folder) if folder.is_dir() else []
@@ -186,7 +195,9 @@ def _read_test(
         return _images.decode(paths, notes, train.features.shape[1:]), labels
     form = _form(path, choices)
     if form == "table" and train.encoding is not None:
-        return later.read_test(path, train.encoding, train.labels.dtype.kind != "U", choices, notes)
+        return new_rows.read_test(
+            path, train.encoding, train.labels.dtype.kind != "U", choices, notes
+        )
     if form == "libsvm" and train.feature_names:
         return _sparse_rows(path, train.feature_names, choices, notes)
     if form in ("table", "libsvm") or train.encoding is not None:

@@ -4,24 +4,21 @@ The columns' names and kinds, the list of classes and the number of rows are tak
 Categories are hashed, so none is ever named. The scaling is paid for.
 """
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lead_jax._analysis import levels
-from lead_jax._analysis.pool import PlanPool, RehearsalPool
-from lead_jax._glm.design import agreement, encoding, kinds, spelling, targets
-from lead_jax._glm.design.shares import Refusal, TableShare, names_in, owners_of
-from lead_jax._glm.design.table import encoding_of
-from lead_jax._glm.design.tally import counted
-from lead_jax._glm.pool import LocalPool
+from lead_jax._pooling.contract import Pool
 from lead_jax._privacy import scaling
+from lead_jax._tables import encoding, legacy, levels
+from lead_jax._tables.classes import MOST_CLASSES, are_varied, names_of
+from lead_jax._tables.policy import Refusal
 from lead_jax.data import _numbers
-from lead_jax.data._dataset import Dataset, Feature, Kind, dense
+from lead_jax.data._choices import Columns
+from lead_jax.data._dataset import Dataset, Feature, dense
+from lead_jax.data._spelling import level_key
 
-_KINDS: tuple[Kind, ...] = ("number", "boolean", "date", "category")
 _SPREADS = 3.0  # A scaled value is cut off here.
 
 
@@ -32,80 +29,10 @@ class Noised(NamedTuple):
     release: Callable[[np.ndarray], np.ndarray]
 
 
-def own_kinds(share: TableShare) -> dict[str, Kind | None]:
-    """Of the features and the target. A bad cell shows here, before anything leaves."""
-    found: dict[str, Kind | None] = {}
-    for counts in counted([share], LocalPool(), [*share.candidates, share.target]):
-        name, is_target = counts.name, counts.name == share.target
-        if is_target or not kinds.is_named_as_identifier(name, share.choices):
-            kind = kinds.kind_of(counts, share.choices, is_target)
-            if not kinds.is_flagged(name, share.choices.categorical):
-                kinds.check_slips(share, name, counts.total, kind)
-            found[name] = kind if counts.total.present else None
-            if kind and kind != "category":
-                encoding.own_values(share, name, kind)
-    return found
-
-
-def features_of(shares: Sequence[TableShare], pool: PlanPool) -> list[Feature]:
-    """A gap is NaN in them, until the scaling fills it."""
-    target, names = agreement.columns_of(shares, pool)
-    names = [name for name in names if not kinds.is_named_as_identifier(name, shares[0].choices)]
-
-    def votes(share: TableShare) -> list[list[bool]]:
-        own, table = own_kinds(share), share.tables[0]
-        return [[own[table.find(name)] == kind for kind in _KINDS] for name in (*names, target)]
-
-    features = []
-    for name, used in zip(
-        (*names, target), pool.about("each column's kind").max(map(votes, shares)), strict=True
-    ):
-        found = [kind for kind, is_used in zip(_KINDS, used, strict=True) if is_used]
-        if len(found) > 1 and found != ["number", "boolean"]:
-            raise Refusal(
-                f"{name!r} holds a {found[0]} at some sites, and a {found[-1]} at others. Write it"
-                f" alike, or add --categorical {name!r} or --ignore {name!r} at every site."
-            )
-        if name != target and found:
-            is_number = found[-1] != "category"
-            features.append(
-                Feature(name=name, kind=found[-1], fill=np.nan)
-                if is_number
-                else Feature(name=name, kind="hashed")
-            )
-    if not features:
-        raise Refusal("The table has no feature but empty columns and identifiers.")
-    return features
-
-
-def dataset_of(shares: Sequence[TableShare], features: Sequence[Feature]) -> Dataset:
-    """Each row is encoded by itself. One with no target is left out."""
-    first, rows = shares[0], sum(share.rows for share in shares)
-    numeric = all(
-        own_kinds(dataclasses.replace(s, candidates=()))[s.target] != "category" for s in shares
-    )
-    shares = [share.only(~encoding.gaps(share.cells(share.target), numeric)) for share in shares]
-    cells = [share.cells(share.target) for share in shares]
-    labels = np.concatenate([own.numbers[own.codes] if numeric else names_in(own) for own in cells])
-    sites = np.repeat([share.name for share in shares], [share.rows for share in shares])
-    return Dataset(
-        np.vstack([dense(encoding.encode(features, share, [])) for share in shares]),
-        labels,
-        feature_names=encoding.names_of(features),
-        sites=sites if len(shares) > 1 else owners_of(shares[0]),
-        encoding=encoding_of(features, [first]),
-        rows_dropped=rows - len(labels),
-    )
-
-
-def in_a_simulation(shares: Sequence[TableShare]) -> Dataset:
-    return dataset_of(shares, features_of(shares, RehearsalPool()))
-
-
 def classes_of(
-    dataset: Dataset, pool: PlanPool, classify: bool | None, given: str | None, least: int
+    dataset: Dataset, pool: Pool, classify: bool | None, given: str | None, min_cell: int
 ) -> list[Any] | None:
-    """Only those of which some site has `least` rows are named, and nobody learns which site."""
+    """Only those of which some site has `min_cell` rows are named, and nobody learns which site."""
     labels = dataset.labels
     is_text = labels.dtype.kind == "U"
     if given:
@@ -113,23 +40,27 @@ def classes_of(
     else:
         values, counts = np.unique(labels, return_counts=True)
         if classify is None and not dataset.is_images:
-            varied = targets.are_varied(values)
-            classify = not pool.about("whether the target is a quantity").max([varied])
+            varied = are_varied(values)
+            classify = not pool.any("whether the target is a quantity", [varied])
         if classify is False:
             return None
-        own = [(0, name) for name in targets.names_of(values[counts >= least])]
-        fitting = [entry for entry in own if len(entry[1].encode()) <= levels.LONGEST_NAME]
-        names = [name for _, name in levels.pooled(pool, [fitting])]
+        common = names_of(values[counts >= min_cell])
+        fitting = [name for name in common if len(name.encode()) <= levels.LONGEST_NAME]
+        names = pool.names("the classes of which a site has enough rows", [fitting])
     numbers = [_numbers.parse(name, ".") for name in names]
-    classes: list[Any] = sorted(spelling.distinct(names, any_case=True))
+    spelt = {level_key(name, any_case=True): name for name in sorted(names, reverse=True)}
+    classes: list[Any] = sorted(spelt.values())
+    if dataset.encoding:
+        rules = legacy.choices_of(legacy.version_of(dataset.encoding), Columns()).rules
+        classes = levels.in_order(classes, rules) if rules.levels_in_order else classes
     if labels.dtype == bool:
         classes = [False, True]
     elif not is_text and None not in numbers:
         classes = sorted({int(n) if n % 1 == 0 else n for n in numbers if n is not None})
-    if not 2 <= len(classes) <= targets.MOST_CLASSES:
+    if not 2 <= len(classes) <= MOST_CLASSES:
         raise Refusal(
-            f"The target has {len(classes):,} classes with {least} rows or more at some site. List"
-            " them, as in --classes no,yes, or use --problem linear."
+            f"The target has {len(classes):,} classes with {min_cell} rows or more at some site."
+            " List them, as in --classes no,yes, or use --problem linear."
         )
     return classes
 
@@ -164,9 +95,8 @@ def filled(features: Sequence[Feature], description: dict[str, Any]) -> list[Fea
 def _numeric(dataset: Dataset) -> np.ndarray:
     """Pixels and LIBSVM's columns come scaled."""
     if dataset.encoding:
-        own = dataset.encoding["features"]
-        return np.repeat(
-            [f["kind"] != "hashed" for f in own], [len(encoding.names_of([f])) for f in own]
-        )
+        features = dataset.encoding["features"]
+        widths = [len(encoding.names_of([feature])) for feature in features]
+        return np.repeat([feature["kind"] != "hashed" for feature in features], widths)
     is_plain = dataset.features.ndim == 2 and isinstance(dataset.features, np.ndarray)
     return np.ones(dataset.features.shape[1] * is_plain, bool)

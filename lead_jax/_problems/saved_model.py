@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
-from lead_jax._glm.design.targets import as_inputs
 from lead_jax._problems import linear_models
+from lead_jax._problems.description import as_inputs
 from lead_jax._problems.problem import in_batches
 from lead_jax._problems.supervised import NETWORKS, network_scores
 from lead_jax._utils import files, model_file
 from lead_jax.data._arrays import npz_arrays
+from lead_jax.data._choices import Columns
 
 _ON_A_LOG_SCALE = ("poisson", "cox")  # They predict a count, and a relative hazard.
 
@@ -37,22 +39,47 @@ class SavedModel:
     buffers: Any = None
 
     def predict(self, features: ArrayLike) -> np.ndarray:
-        """Classes or numbers, for uint8 images or for rows in the order of `features`.
+        """Classes or numbers, for a DataFrame, uint8 images, or rows in the order of `features`.
 
-        `lead-jax predict` takes a table as it is, and encodes it as in training.
+        A DataFrame is read as `lead-jax predict` reads a table, and what that would report is a
+        warning. A row that the model cannot use gets NaN, or None for a class.
         """
-        outputs, classes = self._outputs(features), self.description.get("classes")
+        rows, usable = self._encoded(features)
+        outputs, classes = self._outputs(rows), self.description.get("classes")
         if self.description["model"] in _ON_A_LOG_SCALE:
-            return np.exp(outputs)
-        if unit := self.description.get("target"):
-            return outputs * unit["scale"] + unit["mean"]
-        return np.array(classes)[outputs.argmax(axis=1)] if classes else outputs
+            outputs = np.exp(outputs)
+        elif unit := self.description.get("target"):
+            outputs = outputs * unit["scale"] + unit["mean"]
+        elif classes:
+            return _in_place(np.array(classes)[outputs.argmax(axis=1)], usable, None)
+        return _in_place(outputs, usable, np.nan)
 
     def probabilities(self, features: ArrayLike) -> np.ndarray:
         """A row for each example, and a column for each of `description["classes"]`."""
         if "classes" not in self.description:
             raise ValueError("A model that predicts numbers has no probabilities. Use predict.")
-        return special.softmax(self._outputs(features), axis=1)
+        rows, usable = self._encoded(features)
+        return _in_place(special.softmax(self._outputs(rows), axis=1), usable, np.nan)
+
+    def _encoded(self, features: Any) -> tuple[Any, np.ndarray | None]:
+        """The model's inputs and, for a table, which of its rows they are for."""
+        if not (
+            hasattr(features, "iloc") and features.ndim == 2 and "encoding" in self.description
+        ):
+            return features, None
+        from lead_jax._tables import new_rows  # Importing lead_jax must load no pandas.
+
+        stored, names, notes = self.description["encoding"], list(features.columns), list[str]()
+        is_unnamed = not any(isinstance(name, str) for name in names)
+        is_encoded = (
+            names == self.description["features"] != [f["name"] for f in stored["features"]]
+        )
+        if is_unnamed or is_encoded:
+            return features, None
+        inputs = new_rows.read_inputs(features, stored, Columns(), notes)
+        for note in notes:
+            warnings.warn(note, stacklevel=3)
+        return inputs
 
     def _outputs(self, features: Any) -> np.ndarray:
         model, classes = self.description["model"], self.description.get("classes")
@@ -68,8 +95,19 @@ class SavedModel:
         if rows.shape[1:] != shape or (len(shape) == 3 and rows.dtype != np.uint8):
             kind = "uint8 images" if len(shape) == 3 else "rows"
             raise ValueError(f"Expected {kind} of shape {shape}, got {rows.dtype}{rows.shape[1:]}.")
+        if not rows.shape[0]:
+            return np.zeros((0, len(classes)) if classes else 0)
         with jax.enable_x64(jax.tree.leaves(self.params)[0].dtype == np.float64):
             return in_batches(scores, self.params, as_inputs(rows, self.description, np.float64))
+
+
+def _in_place(values: np.ndarray, usable: np.ndarray | None, gap: float | None) -> np.ndarray:
+    """The values at the usable rows, and `gap` at the others."""
+    if usable is None or usable.all():
+        return values
+    found = np.full((len(usable), *values.shape[1:]), gap)
+    found[usable] = values
+    return found
 
 
 def load_model(path: str | os.PathLike[str]) -> SavedModel:
@@ -105,4 +143,8 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
         for parent in parents:
             node = node.setdefault(parent, {})
         node[last] = array
+    if "formula" in description:
+        from lead_jax._tables import legacy  # Importing lead_jax must load no pandas.
+
+        description = legacy.model_description(description)
     return SavedModel(tree["params"], description, tree.get("buffers"))

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from lead_jax._glm.design.targets import as_inputs, as_targets, describe, has_classes, moments
-from lead_jax._glm.pool import LocalPool, Pool
+from lead_jax._pooling.contract import Pool
+from lead_jax._pooling.memory import LocalPool
+from lead_jax._problems.description import as_inputs, as_targets, describe, has_classes, moments
 from lead_jax._problems.linear_models import cross_entropy, linear_model
 from lead_jax._problems.problem import Problem, Scores
 from lead_jax._problems.user_code import import_file

@@ -90,9 +90,15 @@ def check_version(source: object, found: Any, supported: int) -> None:
 
 def read_struct(path: Path, kind: type[T], supported: int) -> T:
     """A JSON file that lead-jax wrote, unless a later release did."""
-    stored = json.loads(path.read_bytes())
-    check_version(path, stored.get("format_version"), supported)
-    return msgspec.convert(stored, kind)
+    try:
+        stored = msgspec.convert(json.loads(path.read_bytes()), dict[str, Any])
+        check_version(path, stored.get("format_version"), supported)
+        return msgspec.convert(stored, kind)
+    except (json.JSONDecodeError, UnicodeError, msgspec.ValidationError) as error:
+        raise ValueError(
+            f"{path} is damaged or cut short ({error}). Restore it from a copy, or start all sites"
+            " again in new folders. Nothing was changed."
+        ) from None
 
 
 def existing(source: str, flag: str) -> Path:

@@ -11,8 +11,7 @@ import numpy as np
 from lead_jax._utils import files
 from lead_jax._utils.version import VERSION
 
-FORMAT_VERSION = 3
-_FROM_VERSION_3 = {"formula", "privacy"}  # Earlier releases still read any other model.
+FORMAT_VERSION = 4
 OF_A_SITE = "model.npz"  # In its folder of checkpoints.
 
 
@@ -22,7 +21,9 @@ def write(path: Path, params: Any, description: dict[str, Any], buffers: Any = N
         jax.tree_util.keystr(keys, simple=True, separator="/"): _storable(leaf)
         for keys, leaf in jax.tree.leaves_with_path(trees)
     }
-    version = FORMAT_VERSION if _FROM_VERSION_3 & description.keys() else 2
+    # The version is the earliest that reads this model rightly.
+    reading = description.get("encoding", {}).get("version", 2)
+    version = reading if reading > 3 else 3 if "privacy" in description else 2
     if "privacy" in description:  # A digest would confirm a guess at the rows.
         description = {name: own for name, own in description.items() if name != "data_digest"}
     about = json.dumps(description | {"version": VERSION})

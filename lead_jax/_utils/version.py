@@ -1,3 +1,3 @@
 """The release, which `--version` prints and every stored result names."""
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"

@@ -91,7 +91,11 @@ def examples(
         limit_array(source, features.shape, 8)
         return features.reshape(len(features), -1).astype(np.float64), labels
     images = features if features.ndim == 4 else features[..., None]
-    if images.shape[1] in _CHANNELS and images.shape[3] not in _CHANNELS and not choices.literal:
+    if (
+        images.shape[1] in _CHANNELS
+        and images.shape[3] not in _CHANNELS
+        and choices.rules.channels_first
+    ):
         notes.append(f"{source}: read {images.shape[1:]} as channels, height and width.")
         images = images.transpose(0, 2, 3, 1)
     if images.dtype != np.uint8:

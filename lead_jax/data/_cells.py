@@ -1,5 +1,6 @@
 """One column's cells, over one or more tables, read as numbers, dates or words."""
 
+import collections
 import dataclasses
 import functools
 import re
@@ -12,13 +13,16 @@ import pandas as pd
 
 from lead_jax.data import _numbers
 from lead_jax.data._choices import Columns
-from lead_jax.data._table import MISSING, Table, tidy
+from lead_jax.data._grid import UNSAVED_FORMULA, Labels
+from lead_jax.data._spelling import fold, tidy
+from lead_jax.data._table import MISSING, Table
 
 # In a column of words these are values.
 MISSING_NUMBERS = MISSING | {"none", "nil", "missing", "unknown", "n.a.", ".", "--", "—", "–"}
 _ERRORS = {"#null!", "#div/0!", "#value!", "#num!", "#ref!"}  # From SPSS and Excel.
+_RARER_ERRORS = {"#name?", "#spill!", "#calc!", "#getting_data"}
 _LETTERED_GAPS = {f".{letter}" for letter in string.ascii_lowercase + "_"}  # From Stata and SAS.
-_TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"([ t]\d\d?:\d\d.*)?"
 _SHORT_DATE = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d\d|\d{{4}}){_TIME}")
@@ -28,12 +32,13 @@ _PLAIN_DATE = re.compile(
 )
 _SHORT_YEAR = re.compile(rf"(\d\d?[- ]{_MONTH}[- ]|\d\d?[-/.]\d\d?[-/.])(\d\d){_TIME}")
 _PADDED, _MAY_BE_PADDED = re.compile(r"0\d+|\+\d{9,}"), re.compile(r"\n\s*[0+]\d")
+_BOUND = re.compile(r"[<>≤≥].*|.*\d\s*\+")
 _FIRST_YEAR = 1930  # As in Excel.
 _YEARS = 1678, 2261  # All that pandas holds in every version.
 
 
 class CellError(ValueError):
-    """Its `column` and its `fix` show no cell, so other sites may be told them."""
+    """A cell that cannot be used. Other sites may be told its `column` and its `fix`."""
 
     def __init__(self, text: str, column: str, fix: str) -> None:
         super().__init__(f"{text} {fix}")
@@ -46,12 +51,16 @@ def first_year(choices: Columns) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Cells:
-    """Each distinct cell is read once. `codes` says which one each row holds."""
+    """Each distinct cell is read once. `codes` says which one each row holds.
+
+    The other arrays have an entry for each distinct cell.
+    """
 
     name: str
     tables: Sequence[Table]
     marks: Sequence[str]  # Each table's decimal mark.
     choices: Columns
+    how_to_name_a_gap: str
 
     @functools.cached_property
     def _distinct(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -75,48 +84,99 @@ class Cells:
         return np.array(list(map(tidy, self._raw)), object)
 
     @functools.cached_property
+    def labels(self) -> Labels:
+        """Only a workbook gives several tables, and it has no labels."""
+        return self.tables[0].labels.get(fold(self.name), Labels())
+
+    @functools.cached_property
+    def label_codes(self) -> np.ndarray:
+        """The number behind each value label, and NaN for any other cell."""
+        if not self.labels.codes:
+            return np.full(len(self._raw), np.nan)
+        return np.array([self.labels.codes.get(word, np.nan) for word in self.words], float)
+
+    @functools.cached_property
+    def _parsed(self) -> np.ndarray:
+        return self._parse(self.choices.rules.signs)
+
+    def _parse(self, signs: bool) -> np.ndarray:
+        pairs = zip(self._distinct, self.marks, strict=True)
+        return np.concatenate([_numbers.parse_all(c, mark, signs) for (_, c), mark in pairs])
+
+    @functools.cached_property
+    def named_gaps(self) -> np.ndarray:
+        """The cells that the user has named as missing, by their text or by their number."""
+        if not self.choices.na:
+            return np.zeros(len(self._raw), bool)
+        numbers = _numbers.parse_all(np.array(self.choices.na, object), ".")
+        if self.choices.rules.statistical_gaps:  # float32 holds -999.9 as -999.900024.
+            numbers = np.append(numbers, numbers[abs(numbers) < 2**24].astype(np.float32))
+        found = np.isin(self._parsed, numbers) | np.isin(self.label_codes, numbers)
+        marks = set(map(fold, self.choices.na))
+        for index in np.flatnonzero(np.isnan(self._parsed)):
+            found[index] |= fold(self._raw[index]) in marks
+        return found
+
+    @functools.cached_property
+    def quantities(self) -> np.ndarray:
+        """Each cell's value if the column is a quantity, in which a label stands for its code."""
+        values = np.where(np.isnan(self.label_codes), self._parsed, self.label_codes)
+        return np.where(self.named_gaps, np.nan, values)
+
+    @functools.cached_property
     def numbers(self) -> np.ndarray:
-        """NaN where a cell is none."""
-        signs, pairs = not self.choices.literal, zip(self._distinct, self.marks, strict=True)
-        values = np.concatenate([_numbers.parse_all(c, mark, signs) for (_, c), mark in pairs])
-        if self.choices.na:
-            coded = _numbers.parse_all(np.array(self.choices.na, object), ".")
-            if self.choices.checked:  # A column of float32 holds -999.9 as -999.900024.
-                coded = np.append(coded, coded[abs(coded) < 2**24].astype(np.float32))
-            values[np.isin(values, coded)] = np.nan
-            for index in np.flatnonzero(np.isnan(values)):
-                if _numbers.parse_signed(self.words[index], self.marks[0]) is not None:
-                    self.words[index] = ""
-        return values
+        """NaN where a cell is no number. The labels of categories are words."""
+        if self.labels.are_categories:
+            return np.full(len(self._raw), np.nan)
+        return self.quantities
 
     @functools.cached_property
     def truths(self) -> np.ndarray:
-        return np.array([_TRUTHS.get(word.casefold(), np.nan) for word in self.words])
+        return np.array([TRUTHS.get(word.casefold(), np.nan) for word in self.words])
 
     def missing(self, among_numbers: bool) -> np.ndarray:
-        marks = MISSING_NUMBERS if among_numbers else MISSING
-        if self.choices.checked:
-            marks |= _ERRORS | _LETTERED_GAPS if among_numbers else _ERRORS
-        marks |= {tidy(mark).casefold() for mark in self.choices.na}
-        missing = np.isnan(self.numbers)
-        words = self.words[missing] if self.choices.na else map(tidy, self._raw[missing])
-        missing[missing.copy()] = [word.casefold() in marks for word in words]
-        return missing
+        """Which cells are gaps. Some words, such as "unknown", are gaps only among numbers."""
+        return self._gaps[among_numbers]
+
+    @functools.cached_property
+    def _gaps(self) -> dict[bool, np.ndarray]:
+        rules = self.choices.rules
+        marks = {False: set(MISSING), True: set(MISSING_NUMBERS)}
+        if rules.statistical_gaps:
+            errors = _ERRORS | _RARER_ERRORS if rules.failed_cells else _ERRORS
+            marks = {False: marks[False] | errors, True: marks[True] | errors | _LETTERED_GAPS}
+        places = np.flatnonzero(np.isnan(self._parsed) & np.isnan(self.label_codes))
+        words, found = list(map(fold, self._raw[places])), {}
+        for among_numbers, known in marks.items():
+            found[among_numbers] = self.named_gaps.copy()
+            found[among_numbers][places] |= np.array([word in known for word in words], bool)
+        return found
 
     @functools.cached_property
     def signed(self) -> np.ndarray:
         """Which numbers came with a currency, a percent sign or a bound."""
-        if not re.search(r"[^\d.,eE-]", "".join(self._raw[~np.isnan(self.numbers)])):
+        are_numbers = ~np.isnan(self.numbers) & np.isnan(self.label_codes)
+        if not re.search(r"[^\d.,eE-]", "".join(self._raw[are_numbers])):
             return np.zeros(len(self._raw), bool)
-        pairs = zip(self._distinct, self.marks, strict=True)
-        plain = np.concatenate([_numbers.parse_all(c, mark, False) for (_, c), mark in pairs])
-        return np.isnan(plain) & ~np.isnan(self.numbers)
+        return np.isnan(self._parse(signs=False)) & are_numbers
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray:
+        """Which numbers are written as a bound, such as <5 or 65+."""
+        return self.signed & self.match(_BOUND) if self.signed.any() else self.signed
+
+    @functools.cached_property
+    def unsaved_formulas(self) -> np.ndarray:
+        """Which cells are formulas whose value the workbook lacks."""
+        found = np.isnan(self._parsed)
+        found[found.copy()] = [cell.startswith(UNSAVED_FORMULA) for cell in self._raw[found]]
+        return found
 
     def padded(self) -> np.ndarray:
         """Which whole numbers are written as codes and telephone numbers are."""
         if np.nansum(self.numbers % 1) or not _MAY_BE_PADDED.search("\n" + "\n".join(self._raw)):
             return np.zeros(len(self._raw), bool)
-        return self.match(_PADDED)
+        return self.match(_PADDED) & ~np.isnan(self.numbers)
 
     def look_like_dates(self) -> np.ndarray:
         return self.match(_PLAIN_DATE) | self.match(_SHORT_DATE)
@@ -155,7 +215,7 @@ class Cells:
             raise self.error(
                 bad,
                 f"is no date from {_YEARS[0]} to {_YEARS[1]}{order}.",
-                "Correct it, name it as missing with --na, or give the order with --dates.",
+                f"Correct it, {self.how_to_name_a_gap}, or give the order with --dates.",
             )
         return np.where(self.missing(among_numbers=True), np.nan, days)
 
@@ -168,8 +228,21 @@ class Cells:
             return word
         day, month = (parts[1], parts[3]) if day_first else (parts[3], parts[1])
         if int(month) > 12:
-            day, month = ("0", "0") if self.choices.checked else (month, day)
+            day, month = ("0", "0") if self.choices.rules.refuses_doubts else (month, day)
         return f"{parts[4]}-{month:0>2}-{day:0>2}{word[parts.end(4) :]}"
+
+    def spellings(self, chosen: np.ndarray) -> dict[str, int]:
+        """The chosen cells, with their rows. It spares tidying all the others."""
+        found = collections.Counter[str]()
+        for cell, rows in zip(self._raw[chosen], self.counts[chosen].tolist(), strict=True):
+            found[tidy(cell)] += rows
+        return found
+
+    def spelt(self, *words: str) -> np.ndarray:
+        """Which cells are one of these words, in any case."""
+        found = np.isnan(self._parsed)
+        found[found.copy()] = [fold(cell) in words for cell in self._raw[found]]
+        return found
 
     def rows_with(self, chosen: np.ndarray) -> int:
         return int(self.counts[chosen].sum())

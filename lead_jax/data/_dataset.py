@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal, NotRequired, TypeAlias, TypedDict
+from typing import Any, Literal, NamedTuple, NotRequired, TypeAlias, TypedDict
 
 import numpy as np
 from scipy import sparse
@@ -26,14 +26,33 @@ Kind = Literal["number", "boolean", "date", "category", "hashed"]
 
 
 class Feature(TypedDict):
+    """How one column is read, as all sites have agreed. A model's file stores it."""
+
     name: str
     kind: Kind
     fill: NotRequired[float]  # Stands in for a missing cell.
-    categories: NotRequired[list[str]]  # "" is the missing one.
+    mean: NotRequired[float]  # With `spread`, it tells a new value that is far out.
+    spread: NotRequired[float]
+    categories: NotRequired[list[str]]  # In order. "" is the missing one.
+    spellings: NotRequired[dict[str, list[str]]]  # The codes that a plan lists for each level.
+    case: NotRequired[Literal["exact", "any"]]  # By default, only a single letter's case counts.
+    not_gaps: NotRequired[list[str]]  # Words that are levels here, though they often mean a gap.
+    labels_a_flag: NotRequired[bool]  # Its two levels are the value labels of 0 and 1.
+    na: NotRequired[list[str]]  # This column's own marks of a gap.
     day_first: NotRequired[bool | None]
 
 
+class Recoding(NamedTuple):
+    """A value that is not read as it is written."""
+
+    column: str
+    value: str
+    read_as: str
+
+
 class Encoding(TypedDict):
+    """How a table becomes a model's inputs. docs/formats.md describes it."""
+
     columns: list[str]  # All of the file's, to name those of a later file that has no header.
     target: str
     decimal: str
@@ -41,6 +60,8 @@ class Encoding(TypedDict):
     features: list[Feature]
     first_year: NotRequired[int]
     version: NotRequired[int]  # Of the rules of reading. Without it, 2.
+    outcome: NotRequired[Feature]  # How the target is read.
+    formula: NotRequired[dict[str, Any]]  # A plan's design, in place of a block for each column.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +78,8 @@ class Dataset:
     is_quantity: bool = False  # The labels are no classes, even if they are a few whole numbers.
     rows_dropped: int = 0
     validation: tuple[Matrix, np.ndarray] | None = None
+    class_order: tuple[str, ...] = ()  # Of labels that are text, where a table gives one.
+    recodings: tuple[Recoding, ...] = ()
 
     @property
     def is_images(self) -> bool:

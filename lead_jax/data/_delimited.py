@@ -21,7 +21,7 @@ _GARBLED = re.compile("[¡-ÿ\ufffd]{4,20}")
 
 def read_delimited(path: Path, choices: Columns, notes: list[str]) -> Grid:
     text = _sources.read_text(path, choices.part, encoding=choices.encoding)
-    unchecked = text.isascii() or choices.encoding or not choices.checked
+    unchecked = text.isascii() or choices.encoding or not choices.rules.refuses_doubts
     if not unchecked and (garbled := _GARBLED.search(text)):
         raise ValueError(
             f"{path} has text that reads as {garbled[0]!r}. Save it in UTF-8, or name its encoding,"
@@ -94,7 +94,13 @@ def _parse(path: Path, text: str, delimiter: str) -> Grid:
     cells, spans = frame.to_numpy(), np.ones(len(frame), int)
     if len(cells) <= text.count("\n"):
         spans += np.array(["".join(row).count("\n") for row in cells], int)
-    return Grid(cells, np.cumsum(spans) - spans + 1, delimiter).without_empty_rows()
+    lines = text.rstrip("\n").split("\n")
+
+    def is_row(line: int) -> bool:
+        """A blank line is a row only in a table of one column, which has no delimiter to show."""
+        return line <= len(lines) and (width == 1 or bool(lines[line - 1].strip(" ")))
+
+    return Grid(cells, np.cumsum(spans) - spans + 1, delimiter).without_empty_rows(is_row)
 
 
 def _widest_row(text: str, delimiter: str) -> int:

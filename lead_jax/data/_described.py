@@ -26,7 +26,7 @@ class Source:
         cls, plan: str | os.PathLike[str] | Mapping[str, object], kind: str = "study"
     ) -> "Source":
         if isinstance(plan, Mapping):
-            return cls(dict(plan))
+            return cls(dict(plan), name=f"The {kind}")
         if (path := existing(os.fspath(plan), kind)).is_dir():
             raise ValueError(f"{path} is a folder. Give the {kind}'s TOML file.")
         content, text = read_toml(path, f"Give the {kind}'s TOML file.")

@@ -59,6 +59,8 @@ def read_text(
     encoding: str | None = None,
 ) -> str:
     raw = read_bytes(path, part)
+    if not raw:
+        return ""
     likely = [encoding] if encoding else _ENCODINGS[raw.find(0, 0, 2)]
     text = UnicodeDammit(raw, user_encodings=likely).unicode_markup
     if text is None or "\0" in text:

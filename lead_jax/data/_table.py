@@ -3,8 +3,7 @@
 import collections
 import dataclasses
 import functools
-import unicodedata
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,8 @@ from lead_jax.data import _columnar, _numbers, _sources, _workbooks
 from lead_jax.data._choices import Columns
 from lead_jax.data._dataset import HELD_OUT
 from lead_jax.data._delimited import read_delimited
-from lead_jax.data._grid import Grid
+from lead_jax.data._grid import Grid, Labels
+from lead_jax.data._spelling import fold, tidy
 from lead_jax.data._totals import totals_in
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?", "-"})
@@ -34,6 +34,8 @@ class Table:
     headed: bool
     sheet: str | None = None  # Where a file gives several tables.
     row_names: tuple[str, ...] = ()  # The columns that the file marks as its index.
+    labels: Mapping[str, Labels] = dataclasses.field(default_factory=dict)  # By folded name.
+    skipped_lines: tuple[int, ...] = ()  # Of rows below the header that hold no example.
 
     @functools.cached_property
     def index(self) -> dict[str, int]:
@@ -72,12 +74,9 @@ class Table:
             return otherwise
 
 
-def tidy(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
-
-
-def fold(name: str) -> str:
-    return tidy(name).casefold()
+def read_dataframe(frame: pd.DataFrame, name: str, choices: Columns, notes: list[str]) -> Table:
+    """Messages call it by `name`, and count its rows from 1."""
+    return _table(Path(name), _columnar.read_dataframe(frame, name, choices), choices, notes, ())
 
 
 def read_tables(
@@ -104,7 +103,7 @@ def _sheets(
 ) -> list[Table]:
     largest = max(grids, key=lambda name: grids[name].cells.size)
     main, tables = _table(path, grids[largest], choices, notes, known), []
-    for name, grid in grids.items() if choices.checked else ():
+    for name, grid in grids.items() if choices.rules.sheets_as_shown else ():
         held_out = any(form.search(name.lower()) for form in HELD_OUT) and not choices.all_files
         own_notes: list[str] = []
         try:
@@ -136,7 +135,7 @@ def _table(
     path: Path, grid: Grid, choices: Columns, notes: list[str], known: Collection[str]
 ) -> Table:
     top = [[tidy(cell) for cell in row] for row in grid.cells[:_SAMPLE_ROWS]]
-    if max((sum(map(bool, row)) for row in top), default=0) < (1 if known else 2):
+    if max((sum(map(bool, row)) for row in top), default=0) < (1 if known or grid.named else 2):
         raise ValueError(
             f"{path} needs a header and rows of at least two columns, separated by commas,"
             " semicolons, tabs or spaces. See --delimiter."
@@ -153,13 +152,25 @@ def _table(
     body = slice(first + headed, None)
     _check_body(path, grid, body, len(names))
     cells, lines = grid.cells[body, : len(names)], grid.lines[body]
-    table = Table(path, tuple(names), cells, lines, grid.delimiter, headed, None, grid.row_names)
+    start = grid.lines[first] if first or headed else 0
+    skipped_lines = [line for line in grid.empty_lines if line > start]
+    table = Table(
+        path,
+        tuple(names),
+        cells,
+        lines,
+        grid.delimiter,
+        headed,
+        row_names=grid.row_names,
+        labels=grid.labels,
+    )
     for find, what in ((_repeated_headers, "the header again"), (_totals, "totals")):
-        if choices.checked and (rows := find(table)).any():
+        if choices.rules.skips_totals and (rows := find(table)).any():
             skipped = ", ".join(map(str, table.lines[rows][:8])) + ", ..." * int(rows.sum() > 8)
             notes.append(f"{path}: skipped row {skipped}, with {what}.")
+            skipped_lines += table.lines[rows].tolist()
             table = table.rows(~rows)
-    return table
+    return dataclasses.replace(table, skipped_lines=tuple(skipped_lines))
 
 
 def _repeated_headers(table: Table) -> np.ndarray:

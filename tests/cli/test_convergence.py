@@ -13,8 +13,8 @@ import lead_jax
 from lead_jax._glm import roots
 from lead_jax._glm.families import family_for
 from lead_jax._glm.objective import Objective, Penalty, Share
-from lead_jax._glm.pool import LocalPool
 from lead_jax._glm.solver import Solver
+from lead_jax._pooling.memory import LocalPool
 from tests.helpers import fitted, save_table
 
 slow = pytest.mark.slow

@@ -10,8 +10,8 @@ import pyreadstat
 import pytest
 from sklearn import linear_model, metrics
 
-from lead_jax._glm.design import later
 from lead_jax._problems.loading import load
+from lead_jax._tables import new_rows
 from lead_jax.data._choices import Columns
 
 CASES = Path(__file__).parent / "cases"
@@ -69,7 +69,7 @@ def test_the_loss_is_the_clean_files(name, loss):
 
 @pytest.mark.parametrize("suffix", ["sav", "dta"])
 def test_value_labels_and_declared_gaps(suffix, tmp_path):
-    coded, labels = GAPS.assign(sex=1 + (GAPS.sex == "F")), {"sex": {1: "M", 2: "F"}}
+    coded, labels = GAPS.assign(sex=1 + (GAPS.sex == "M")), {"sex": {1: "F", 2: "M"}}
     path = tmp_path / f"t.{suffix}"
     if suffix == "sav":
         gaps = {"missing_ranges": {"bmi": [77]}}
@@ -109,7 +109,7 @@ def test_a_constant_column_with_gaps_is_left_out(cli, tmp_path):
 def test_a_later_files_dates_have_one_order():
     data = read("iso.csv")
     peer = linear_model.LinearRegression().fit(data.features, data.labels)
-    rows = later.read_features(CASES / "iso_new.csv", data.encoding, Columns(), [])
+    rows = new_rows.read_inputs(CASES / "iso_new.csv", data.encoding, Columns(), []).features
     assert peer.predict(rows) == pytest.approx([8.43, 30.70, 33.50], abs=0.005)
 
 

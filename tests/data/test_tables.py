@@ -64,7 +64,7 @@ def test_tables_read_as_the_clean_one_does(content, target, tmp_path):
         (CLEAN.replace("40", "4O"), "row 4, column 'weight': '4O' is not a number"),
         (CLEAN.replace("40", "inf"), "row 4, column 'weight'"),
         (CLEAN.replace("3,tea", "3,tea,7"), "row 3, column 4"),
-        (CLEAN.replace("40,tea", "40,Tea"), "row 4, column 'kind': 'Tea' is 'tea' above"),
+        ("x,y\n1,tea\n2,Tea\n3,TEA\n4,café\n", "'TEA', 'Tea', 'tea', which differ only in their"),
         ("a;b;y\n1,234;2;0\n5;6;1\n", "row 2, column 'a': '1,234' could be 1234 or 1.234"),
         ("a,A,y\n1,2,3\n", "both called"),
         ("d,y\n01/02/2024,0\n03/04/2024,1\n", "row 2, column 'd'.* --dates dmy"),
@@ -164,10 +164,16 @@ def test_every_kind_of_column_in_every_format(suffix, tmp_path):
     save = {"csv": frame.to_csv, "xlsx": frame.to_excel, "parquet": frame.to_parquet}[suffix]
     save(path := tmp_path / f"table.{suffix}")
     dataset = load(str(path), Columns("ill"))
-    assert dataset.feature_names == ("dose", "site=", "site=South", "site=north", "smoker", "seen")
-    expected = [[1.125, 0, 0, 1, 1, 1], [2.75, 0, 1, 0, 0, 31], [4.375, 1, 0, 0, 1, 16]]
+    assert dataset.feature_names == ("dose", "site=", "site=north", "site=South", "smoker", "seen")
+    expected = [[1.125, 0, 1, 0, 1, 1], [2.75, 0, 0, 1, 0, 31], [4.375, 1, 0, 0, 1, 16]]
     assert (dataset.features.tolist(), dataset.labels.tolist()) == (expected, [0, 1, 1])
-    for word in ("1 of 4 rows", "'dose' has 1 missing", "3 categories", "true and", "dates"):
+    for word in (
+        "1 of 4 rows",
+        "'dose' has 1 missing",
+        "3 categories",
+        "'True' is read as 1",
+        "dates",
+    ):
         assert sum(word in note for note in dataset.notes) == 1
 
 

@@ -13,14 +13,14 @@ from scipy import stats
 from experiments import public_tables
 from lead_jax._app.cli import main
 from lead_jax._app.jobs.folder import Folder
-from lead_jax._app.jobs.spec import Spec
 from lead_jax._app.plans import inputs
 from lead_jax._app.plans.site import PlanJob
 from lead_jax._federation.identity import kits
 from lead_jax._federation.identity.pairs import PairKeys
 from lead_jax._federation.net.node import Node
 from lead_jax._federation.protocol.messages import Message, encode
-from lead_jax._glm import exact
+from lead_jax._pooling import fixed_point
+from lead_jax.data._choices import Columns
 from tests.helpers import finish, wait_for
 from tests.plans.helpers import estimates, lay_out, model, noisy, patients, with_cells
 from tests.sites.memory import MemoryNode, Network
@@ -85,7 +85,7 @@ def test_a_curious_member_sees_noise_and_totals_and_the_journal_has_every_messag
         return np.frombuffer(b"".join(own), np.uint8)
 
     first, second = (masked(run, "b") for run in seen)
-    for place in (slice(None), slice(exact.BYTES - 1, None, exact.BYTES)):
+    for place in (slice(None), slice(fixed_point.BYTES - 1, None, fixed_point.BYTES)):
         assert stats.chisquare(np.bincount(first[place] >> 4, minlength=16)).pvalue > 1e-6
     assert len(first) == len(second) > 10_000
     assert (first == second).mean() < 0.01
@@ -100,7 +100,9 @@ def test_a_curious_member_sees_noise_and_totals_and_the_journal_has_every_messag
     came = [encode_of(h, body) for n, h, body in seen[1] if n == "b" and hasattr(h, "form")]
     assert [line["bytes"] for line in told] == list(map(len, came))
     assert {line["kind"] for line in told if not line["masked"]} == {"text"}
-    assert ["I", "II", "III"] in [line["text"].get("words") for line in told]
+    assert ["stage: I", "stage: II", "stage: III", "ward: I", "ward: II", "ward: III"] in [
+        line["text"].get("words") for line in told
+    ]
 
 
 def encode_of(header, body):
@@ -153,7 +155,11 @@ def test_a_dry_run_opens_no_link_and_writes_nothing(network, tmp_path, cli, monk
     monkeypatch.delattr(Node, "__init__")
     for name in "ab":
         status, out, _ = cli(*command(name), "--dry-run")
-        assert (status, "'I', 'II', 'III'." in out, "Zanzibar" in out) == (0, True, False)
+        assert (status, "'stage: I', 'stage: II', 'stage: III'." in out, "Zanzibar" in out) == (
+            0,
+            True,
+            False,
+        )
     assert ("m: the loss, its gradient" in out, list(Path().glob("out*"))) == (True, [])
 
 
@@ -182,9 +188,8 @@ def test_a_kill_at_any_moment_loses_nothing_and_reuses_no_mask(seed, network, tm
 
     def start(name, doomed=False):
         def fit(process):
-            given = Spec(data=f"tables/{name}.csv"), "plan.toml", name, (), print
-            plan, holder = inputs.for_a_site(*given)
-            job = PlanJob(plan, holder, 3, Folder(tmp_path / name, "site --plan"), True)
+            plan, table = inputs.for_a_site("plan.toml", name, f"tables/{name}.csv", Columns(), ())
+            job = PlanJob(plan, table, 3, Folder(tmp_path / name, "site --plan"), True)
             if not job.journal.shared:
                 job.fit(MemoryNode(process, kits.load(folder / name), plan.settings()), 60)
             return [row.estimate for row in job.journal.results.models[0].coefficients]

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 from sklearn import metrics
 
-from lead_jax._analysis import levels
-from lead_jax._analysis.pool import RehearsalPool
-from lead_jax._glm import exact
+from lead_jax._pooling import fixed_point
+from lead_jax._pooling.memory import RehearsalPool
 from tests.plans.helpers import CUTS, estimates, model, patients, with_cells
 
 FRAME = patients()
@@ -34,7 +33,7 @@ TOUCH = "__import__('pathlib').Path('touched').touch()"
         (model("visits ~ age", "poisson", offset="log(yaers)"), "models.m.offset: Unknown column"),
         (PLAIN + "[columns.stgae]\nna = 9", "Did you mean 'stage'"),
         (PLAIN + '[columns.stage]\nlevels = ["I", "II"]', "column 'stage': 'III' is none"),
-        ('min_cell = "5"\n' + PLAIN, "min_cell: Expected `int`"),
+        ('min_cell = "5"\n' + PLAIN, "min_cell: It takes a whole number from 1, with no quotes"),
         (model("days ~ age", "cox"), "models.m.event"),
         (model("days ~ age + C(site)", "cox", event="died"), "stratified by site"),
         (model("event ~ age", name='"../up"'), "must name a folder"),
@@ -44,7 +43,7 @@ TOUCH = "__import__('pathlib').Path('touched').touch()"
         (model("event ~ age | bmi"), "has no meaning"),
         (model("event + died ~ age"), "Give one outcome"),
         (model("event ~ " + "*".join(f"x{i}" for i in range(40))), "over 5,000 terms"),
-        (model("event ~ (age + bmi + sex + days + died) ** 9"), "over 5,000 terms"),
+        (model("event ~ (age + bmi + sex + days + died) ** 9"), "may have 4 factors"),
         *(
             (model(formula), "models.m.formula")
             for formula in (
@@ -60,7 +59,8 @@ TOUCH = "__import__('pathlib').Path('touched').touch()"
 )
 def test_a_slip_is_named_with_its_key_and_nothing_is_run(rehearse, plan, words):
     status, _, log = rehearse(FRAME, plan)
-    assert (status, words in log) == (2, True), log
+    assert words in log
+    assert status == 2
     assert not Path("touched").exists()
     assert not Path("out").exists()
 
@@ -75,7 +75,7 @@ def at_b(column, values):
         (at_b("bmi", "not measured"), "'bmi' holds numbers at some sites and words at others"),
         (at_b("bmi", 1000 * FRAME.bmi), "as in another unit"),
         (at_b("event", FRAME.event + 1), "0 and 1 at some sites, and 1 and 2 at others"),
-        (at_b("sex", FRAME.sex.map({"F": "female", "M": "male"})), "no level of sex in common"),
+        (at_b("sex", FRAME.sex.map({"F": "female", "M": "male"})), "do not share these codes"),
         (at_b("bmi", np.nan), "Some site has too few complete rows"),
         (with_cells(FRAME, "bmi", range(9), 999), "looks like a code for a gap"),
         (with_cells(FRAME, "bmi", [7], "2x"), "row 9, column 'bmi'"),
@@ -203,11 +203,11 @@ def test_users_text_stays_text(rehearse):
 
 
 def test_the_table_of_levels_gives_back_all_names():
-    names = [(i % 7, f"é{i} " * (1 + i % 30)) for i in range(600)]
-    assert levels.pooled(RehearsalPool(), [names[:400], names[300:], []]) == set(names)
+    names = [f"é{i} " * (1 + i % 60) for i in range(600)]
+    assert RehearsalPool().names("levels", [names[:400], names[300:], []]) == sorted(names)
 
 
 def test_fixed_point_adds_exactly():
     parts = np.array([[1e30, -1.5, 1e-20], [1.0, 1.25, -3e-20], [-1e30, 0.0, 0.0]])
-    total = exact.unpacked(sum(map(exact.packed, parts)), 3)
+    total = fixed_point.unpacked(sum(map(fixed_point.packed, parts)), 3)
     assert total.tolist() == [1.0, -0.25, 1e-20 - 3e-20]

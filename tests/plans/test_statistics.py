@@ -181,7 +181,7 @@ def test_each_family_s_file_predicts_what_statsmodels_does(rehearse, cli):
         "binomial": sm.Logit(FRAME.sex == "M", x).fit(disp=0).predict(),
         "multinomial": sm.MNLogit(FRAME.stage, x[:, :2]).fit(disp=0).predict()[:, -1],
         "poisson": sm.Poisson(FRAME.visits, x, np.log(FRAME.years)).fit(disp=0).predict(),
-        "cox": np.exp(x[:, 1:] @ hazards),
+        "cox": np.exp((x - x.mean(axis=0))[:, 1:] @ hazards),
     }
     new = with_cells(with_cells(FRAME[:6], "age", [0], np.nan), "stage", [1], "IV")
     new[["years", "stage", "age"]].to_csv("new.csv", index=False)

@@ -26,9 +26,10 @@ from lead_jax._federation.identity import authority, kits
 from lead_jax._federation.learner import Learner
 from lead_jax._federation.net import wire
 from lead_jax._federation.net.node import Node, listening_address
-from lead_jax._federation.pool import RemotePool, ViewChanged
+from lead_jax._federation.pool import RemotePool
 from lead_jax._federation.protocol.membership import Record
 from lead_jax._federation.protocol.messages import Hello, Message, Offer, Pooled, Records
+from lead_jax._federation.tree import ViewChanged
 from tests.helpers import RING, Quadratic, assert_close
 from tests.sites.helpers import nodes, until
 
@@ -343,11 +344,11 @@ def test_a_sum_that_is_not_finite_is_refused(network, log):
         until(lambda: len(a.links.view.sites) == 2 and a.links.view.label == b.links.view.label)
         with concurrent.futures.ThreadPoolExecutor(2) as threads:
             pools = [RemotePool(a), RemotePool(b)]
-            honest = threads.map(lambda pool, x: pool.sum([x]), pools, [1.0, np.inf])
+            honest = threads.map(lambda pool, x: pool.sum("x", [x]), pools, [1.0, np.inf])
             assert np.isnan(list(honest)).all()  # An overflow is announced, and not sent.
         pools[1]._send("a", Pooled(pools[1].epoch, 1), np.array(np.nan).tobytes())
         with pytest.raises(ViewChanged):
-            pools[0].sum([1.0])
+            pools[0].sum("x", [1.0])
     assert "Refused b: it sent a sum of the wrong size, or one that is not finite" in log.text
 
 

@@ -10,8 +10,8 @@ import pytest
 from sklearn import linear_model, preprocessing
 
 import lead_jax
-from lead_jax._glm.design.shares import Refusal
 from lead_jax._problems.loading import load
+from lead_jax._tables.policy import Refusal
 from lead_jax.data._choices import Columns
 from tests.helpers import assert_close, finish
 

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 from lead_jax._app.jobs import convergence, output
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.spec import Spec
-from lead_jax._federation.protocol.links import printable
-from lead_jax._utils import checks
+from lead_jax._app.plans import analyse, require_the_extra
 
 if TYPE_CHECKING:
     from lead_jax._federation.identity.kits import Kit
@@ -36,34 +35,31 @@ def is_given(args: argparse.Namespace) -> bool:
 
 
 def rehearse(spec: Spec, args: argparse.Namespace) -> int:
-    """Nothing leaves, so it takes every consent as given, and says which the sites will need."""
-    consents = _consents(spec, args, ("tensorboard", "checkpoint_every", "devices", "coordinator"))
-    from lead_jax._analysis.conduct import conduct
-    from lead_jax._analysis.holders import CONSENTS
-    from lead_jax._analysis.pool import RehearsalPool
-    from lead_jax._app.plans import inputs, outputs, wide
+    _require_plain(spec, args, ("tensorboard", "checkpoint_every", "devices", "coordinator"))
+    from lead_jax._app.plans import inputs, migration, outputs
 
-    folder = args.out and Folder(args.out, "run --plan")
-    plan, own = inputs.for_a_rehearsal(spec, args.plan, {*consents, "site-term"}, _say)
-    with folder.locked() if folder else contextlib.nullcontext():
-        if folder:
-            data = {holder.name: [inputs.digest(holder), holder.min_cell] for holder in own}
-            folder.check(
-                settings := {"data": data, "allow": consents} | plan.settings(), args.resume
-            )
-        sites, least = [holder.name for holder in own], own[0].min_cell
-        results = conduct(plan, own, RehearsalPool(), sites, least, wide.simulated, _say)
-        if folder:
-            folder.record(settings)
-            outputs.write(folder, plan, results)
-    for name in (name for name in results.consents if name not in consents):
-        _say(f"{CONSENTS[name]}. So at real sites, each must add --allow {name}.")
-    _say(
+    folder, data = args.out and Folder(args.out, "run --plan"), spec.data or ""
+    as_stored = {}
+    if folder and not args.resume:
+        folder.require_unused()
+    elif folder and migration.is_older(folder):
+        as_stored = migration.of_a_rehearsal(folder, args.plan, data, spec.columns())
+        folder.check(as_stored, resume=True)
+        if results := outputs.stored(folder):
+            outputs.say(f"{folder.path} is finished, and stays as it is.")
+            return outputs.show(results, args.json)
+    reading = {name: getattr(spec, name) for name in inputs.READING}
+    analysis = analyse(args.plan, data, allow=args.allow, **reading)
+    if folder:
+        with folder.locked():
+            folder.check(settings := analysis.settings | as_stored, args.resume)
+            analysis.write(folder, settings)
+    outputs.say(
         f"The report is {folder.path / 'report.html'}."
         if folder
         else "For a report, add --out DIR."
     )
-    return outputs.show(results, args.json)
+    return outputs.show(analysis.results, args.json)
 
 
 def at_a_site(spec: Spec, kit: "Kit", folder: Folder, args: argparse.Namespace) -> int:
@@ -72,19 +68,22 @@ def at_a_site(spec: Spec, kit: "Kit", folder: Folder, args: argparse.Namespace) 
             "A plan needs every member, as totals with and without a site differ by that site's"
             " own. Leave out --without, or have the organizer revoke the site."
         )
-    consents = _consents(spec, args, ("tensorboard",))
-    from lead_jax._app.plans import dry_run, inputs, outputs
+    _require_plain(spec, args, ("tensorboard",))
+    from lead_jax._app.plans import dry_run, inputs, migration, outputs
     from lead_jax._app.plans.site import Absent, PlanJob
     from lead_jax._federation.net.journal import SentJournal
     from lead_jax._federation.net.node import Node
 
-    plan, holder = inputs.for_a_site(spec, args.plan, kit.name, consents, _say)
+    given = args.plan, kit.name, spec.data or "", spec.columns()
+    plan, table = inputs.for_a_site(*given, inputs.consents_of(args.allow))
     members = kit.verified(kit.signed_roster()).active
     if args.dry_run:
-        print(dry_run.account(plan, holder, members, _say))
+        print(dry_run.account(plan, table, members, outputs.say))
         return 0
     with output.site_log(), folder.locked():
-        job = PlanJob(plan, holder, len(members), folder, args.resume)
+        is_older = args.resume and migration.is_older(folder)
+        as_stored = migration.of_a_site(folder, *given) if is_older else None
+        job = PlanJob(plan, table, len(members), folder, args.resume, as_stored)
         if job.journal.shared:
             log.info("%s is finished, and stays as it is.", folder.path)
         else:
@@ -95,25 +94,17 @@ def at_a_site(spec: Spec, kit: "Kit", folder: Folder, args: argparse.Namespace) 
                 try:
                     job.fit(node, args.wait)
                 except Absent as absent:
-                    _say(str(absent))
+                    outputs.say(str(absent))
                     return convergence.FELL_SHORT
         assert job.journal.results
         if not folder.results():
-            outputs.write(folder, plan, job.journal.results)
+            outputs.write(folder, plan, job.journal.results, spec.columns())
         log.info("The report is %s.", folder.path / "report.html")
     return outputs.show(job.journal.results, args.json)
 
 
-def _consents(spec: Spec, args: argparse.Namespace, unused: tuple[str, ...]) -> list[str]:
-    for module in ("formulaic", "jinja2", "threadpoolctl"):
-        checks.optional_module(module, "sites")
-    from lead_jax._analysis.holders import CONSENTS
+def _require_plain(spec: Spec, args: argparse.Namespace, unused: tuple[str, ...]) -> None:
+    require_the_extra()
     from lead_jax._app.plans import inputs
 
     inputs.require_plain(spec, {name: getattr(args, name) for name in unused})
-    given = (name for names in args.allow for name in names.split(","))
-    return sorted({checks.choice("consent", name, CONSENTS) for name in given})
-
-
-def _say(text: str) -> None:
-    output.say(printable(text))

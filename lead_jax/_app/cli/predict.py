@@ -1,18 +1,15 @@
-"""Apply a saved model to a file, and print a row of CSV for each of its examples."""
+"""Apply a saved model to a file, and print a row of CSV for each of its rows."""
 
 import argparse
 import csv
 import io
 import sys
 
-import numpy as np
-
 from lead_jax._app.jobs.output import say
 from lead_jax._app.jobs.privacy import in_words
 from lead_jax._app.jobs.spec import Spec, add_flags, section
 from lead_jax._problems.saved_model import load_model
-from lead_jax._utils import checks, files
-from lead_jax.data._dataset import Matrix
+from lead_jax._utils import files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from lead_jax._problems.loading import load_features
+    from lead_jax._problems.loading import load_inputs
 
     if (path := files.existing(args.model, "predict")).is_dir():
         raise ValueError(f"{path} is a folder. Give a model in it, as {path / 'model-lead.npz'}.")
@@ -32,17 +29,8 @@ def main(args: argparse.Namespace) -> int:
     about = model.description
     if "input_shape" not in about:
         raise ValueError(f"{path} was not trained on a file, so it has no columns to predict from.")
-    layout = about["features"], tuple(about["input_shape"]), about.get("encoding")
     file, choices = files.existing(args.file, "MODEL"), Spec.of(args).columns()
-    features: Matrix
-    if "formula" in about:
-        checks.optional_module("formulaic", "sites")
-        from lead_jax._analysis.prediction import features_of
-
-        features, usable = features_of(file, about, choices, notes)
-    else:
-        features = load_features(file, *layout, choices, notes)
-        usable = np.ones(features.shape[0], bool)
+    features, usable = load_inputs(file, about, choices, notes)
     if missing := about.get("missing"):
         notes.append(f"The model is partial, and not converged. It lacks {', '.join(missing)}.")
     elif "converged" in about:

@@ -110,7 +110,7 @@ def _run(
             say(f"Stopped {name} at step {stop.step}. {saved}")
             return 128 + stop.signal
         model, row, advice[name] = summarize(job, name, solver, state, history)
-        results.append({"algorithm": name, **row, "version": VERSION})
+        results.append({"algorithm": name, **row, **job.recoded, "version": VERSION})
         histories[name] = history
         del state
         if history.status == "diverged":

@@ -202,7 +202,7 @@ def _written(job: "SiteJob") -> Row:
     }
     path = folder.path / f"model-{job.method}.npz"
     stored = next((old for old in folder.results() if row.items() <= old.items()), None)
-    row, is_new = stored or row | {"version": VERSION}, stored is None
+    row, is_new = stored or row | job.recoded(outcome) | {"version": VERSION}, stored is None
     try:
         if outcome.model:
             matrix = np.reshape(outcome.model, (len(about["features"]) + 1, -1))

@@ -9,8 +9,9 @@ from lead_jax._app.jobs import recipes
 from lead_jax._app.jobs.job import Job
 from lead_jax._app.jobs.spec import Spec
 from lead_jax._glm.objective import Objective, Penalty, Share
-from lead_jax._glm.pool import LocalPool, Pool
 from lead_jax._glm.solver import Solver
+from lead_jax._pooling.contract import OpenPool
+from lead_jax._pooling.memory import LocalPool
 from lead_jax._problems.problem import Linear
 from lead_jax.base import PyTree
 
@@ -25,7 +26,7 @@ _INEXACT = (
 
 
 def objective_of(
-    spec: Spec, linear: Linear, own: Iterable[int], pool: Pool, agents: int, rows: float
+    spec: Spec, linear: Linear, own: Iterable[int], pool: OpenPool, agents: int, rows: float
 ) -> Objective:
     """Over the `rows` of all `agents`. Of `linear.shares`, this process holds its `own`."""
     outputs, (low, high) = linear.family.outputs, spec.box or (-np.inf, np.inf)

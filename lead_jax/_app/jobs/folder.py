@@ -13,8 +13,9 @@ from lead_jax._training.loop import History
 from lead_jax._utils import files
 from lead_jax._utils.settings import differences
 from lead_jax._utils.version import VERSION
+from lead_jax.data._choices import READING_VERSION
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = READING_VERSION  # A folder goes on by the rules of reading that it began with.
 _NOT_PRIVATE = {"epsilon": None}  # A run that began without noise can never claim it.
 
 Kind = Literal["run", "site", "sweep", "study", "reproduce", "run --plan", "site --plan"]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -14,17 +14,18 @@ from lead_jax._app.jobs.reading import Reader
 from lead_jax._app.jobs.recipes import INNER, Recipe, accepted
 from lead_jax._app.jobs.spec import Spec
 from lead_jax._core.suiting import Limits, limits
-from lead_jax._glm.design.targets import has_classes
-from lead_jax._glm.pool import LocalPool, Pool
 from lead_jax._glm.review import PERIOD
+from lead_jax._pooling.contract import Pool
+from lead_jax._pooling.memory import LocalPool
 from lead_jax._privacy.mechanism import Private
+from lead_jax._problems.description import has_classes
 from lead_jax._problems.linear_models import with_sparse_batches
 from lead_jax._problems.problem import Problem
 from lead_jax._problems.supervised import DEFAULT_L2, NETWORKS, divide, supervised
 from lead_jax._problems.synthetic import linear_regression
 from lead_jax._problems.text import TEXT_MODELS, text_problem
 from lead_jax.compression._quantize import NearestQuantizer, Quantizer
-from lead_jax.data._dataset import Dataset
+from lead_jax.data._dataset import Dataset, Recoding
 from lead_jax.data._graph import load_topology
 from lead_jax.topology import Topology
 
@@ -72,6 +73,11 @@ class Job:
     @property
     def private(self) -> Private | None:
         return self.problem.loss_fn if isinstance(self.problem.loss_fn, Private) else None
+
+    @property
+    def recoded(self) -> dict[str, Any]:
+        """For a row of results: the table's values that were not read as they are written."""
+        return {name: self.decided[name] for name in ("recoded",) if name in self.decided}
 
     def for_method(self, algorithm: str) -> "Job":
         """With `--epsilon`, `centralized` is a trusted centre, which adds the noise once."""
@@ -226,7 +232,14 @@ def decided(problem: Problem, dataset: Dataset | None) -> dict[str, Any]:
         return {}
     about, rows = problem.description, len(dataset.labels)
     found = {"problem": about["model"], "rows_used": rows, "rows_dropped": dataset.rows_dropped}
-    return found | {name: about[name] for name in ("classes", "l2", "l2_on") if name in about}
+    found |= {name: about[name] for name in ("classes", "l2", "l2_on") if name in about}
+    return found | ({} if "delta" in about else recoded(dataset.recodings))
+
+
+def recoded(recodings: Iterable[Recoding]) -> dict[str, Any]:
+    """For a result. A private one has none, as they are read off the rows."""
+    entries = [recoding._asdict() for recoding in recodings]
+    return {"recoded": entries} if entries else {}
 
 
 def in_words(found: dict[str, Any]) -> list[str]:

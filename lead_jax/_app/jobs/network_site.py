@@ -25,15 +25,17 @@ from lead_jax._federation.identity.pairs import PairKeys
 from lead_jax._federation.learner import checked_settings
 from lead_jax._federation.masking import MaskedPool
 from lead_jax._federation.net.node import MOST_FORWARDED, Node, log, log_printable
-from lead_jax._federation.pool import RemotePool, ViewChanged, gather
+from lead_jax._federation.pool import RemotePool, gather
 from lead_jax._federation.protocol.links import printable
 from lead_jax._federation.site import Site
-from lead_jax._glm.design.shares import Refusal
+from lead_jax._federation.tree import Tree, ViewChanged
+from lead_jax._pooling.contract import Pool
 from lead_jax._privacy.ledger import Accounts
 from lead_jax._problems import user_code
 from lead_jax._problems.problem import Problem
 from lead_jax._problems.saved_model import load_model
 from lead_jax._problems.text import TEXT_MODELS
+from lead_jax._tables.policy import Refusal
 from lead_jax._training.loop import History
 from lead_jax._training.step import own_batch
 from lead_jax._utils import files, model_file
@@ -62,12 +64,18 @@ class Journal(msgspec.Struct):
     curves: dict[str, list[float | int]] = {}
 
 
-class _Agreeing(RemotePool):
+class _UntilTermsCome(Tree):
+    """Sites stop agreeing as soon as one hands them terms that were agreed earlier."""
+
     def is_stale(self) -> bool:
         return super().is_stale() or bool(self.node.links.terms)
 
 
-class _AgreeingUnderMasks(_Agreeing, MaskedPool):
+class _Agreeing(_UntilTermsCome, RemotePool):
+    pass
+
+
+class _AgreeingUnderMasks(_UntilTermsCome, MaskedPool):
     pass
 
 
@@ -101,7 +109,7 @@ class NetworkJob:
         checked_settings(recipes.make_optimizer(self.method, ring(2), recipes.Recipe()), 0.0)
         self.model_path = folder.path / f"model-{recipes.stem(self.method)}.npz"
         accounts = functools.partial(Accounts, self._checkpoints, ledger, budget)
-        given = spec, kit.name, log_printable
+        given = spec, kit.name, functools.cache(log_printable), folder.version
         self._data = PrivateData(*given, accounts) if spec.epsilon else OwnData(*given)
         shared = {name: value for name, value in vars(spec).items() if name not in _OWN}
         code = {n: user_code.fingerprint(shared[n]) for n in ("problem", "algorithm", "compressor")}
@@ -156,9 +164,9 @@ class NetworkJob:
             if links.ended:
                 raise Refusal(printable(links.ended.refusal or "The others have finished."))
             try:
-                pool = gather(node, wait, _Agreeing)
+                pool: Pool = (in_the_open := gather(node, wait, _Agreeing))
                 node.require_company(wait)
-                members = int(pool.max([len(links.members)]))
+                members = int(in_the_open.max("the number of members", [len(links.members)]))
                 if self.spec.epsilon:
                     self.folder.record(self._settings)  # What is spent from here on must resume.
                     pool = _AgreeingUnderMasks(node, PairKeys(self._kit), None)
@@ -244,7 +252,7 @@ class NetworkJob:
             score = float(total / count) ** (1 / power) if measure else 0.0
         row |= {"consensus_error": 0.0, "bytes_sent": site.bytes_sent}
         row |= {f"test_{measure}": score} if measure else {}
-        self._write(row := row | verdict | {"version": VERSION}, params, about)
+        self._write(row := row | verdict | own.recoded | {"version": VERSION}, params, about)
         self._save_journal(site._node)
         return row
 

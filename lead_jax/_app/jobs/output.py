@@ -72,7 +72,7 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
 
 def flat(row: Mapping[str, Any]) -> dict[str, Any]:
     """With its ε in place of the whole guarantee."""
-    own = {name: value for name, value in row.items() if name != "privacy"}
+    own = {name: value for name, value in row.items() if name not in ("privacy", "recoded")}
     return own | ({"epsilon_spent": row["privacy"]["epsilon"]} if "privacy" in row else {})
 
 

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from lead_jax._app.jobs.spec import Spec
+from lead_jax._pooling.contract import Pool
+from lead_jax._pooling.memory import RehearsalPool
 from lead_jax._privacy import mechanism, scaling
 from lead_jax._privacy.accounting import Release
 from lead_jax._privacy.mechanism import Private
@@ -21,7 +23,6 @@ from lead_jax.data._dataset import Dataset
 from lead_jax.topology import Topology
 
 if TYPE_CHECKING:
-    from lead_jax._analysis.pool import PlanPool
     from lead_jax._problems.private_data import Noised
 
 _STEPS, _SAMPLING_RATE, _LARGEST_BATCH, _LARGEST_OF_TEXT = 600, 0.05, 256, 32
@@ -56,8 +57,8 @@ def described(
     spec: Spec,
     dataset: Dataset,
     rows: int,
-    pool: "PlanPool",
-    least: int,
+    pool: Pool,
+    min_cell: int,
     noised: Callable[[Release], "Noised"],
 ) -> dict[str, Any]:
     """All that the model's file says of the data. `rows` are those of all sites."""
@@ -69,7 +70,7 @@ def described(
     if spec.problem in TEXT_MODELS:
         return about
     classify = True if spec.problem in NETWORKS else spec.columns().classify
-    classes = private_data.classes_of(dataset, pool, classify, spec.classes, least)
+    classes = private_data.classes_of(dataset, pool, classify, spec.classes, min_cell)
     about |= {
         "features": list(dataset.feature_names),
         "input_shape": list(dataset.features.shape[1:]),
@@ -87,7 +88,6 @@ def described(
 
 
 def simulated_description(spec: Spec, dataset: Dataset, agents: int) -> dict[str, Any]:
-    from lead_jax._analysis.pool import RehearsalPool
     from lead_jax._problems.private_data import Noised
 
     def noised(cost: Release) -> Noised:

@@ -7,16 +7,16 @@ from lead_jax._app.jobs.output import say
 from lead_jax._app.jobs.spec import Spec, flag_of
 from lead_jax._problems.supervised import as_dense
 from lead_jax._problems.text import TEXT_MODELS
-from lead_jax.data._choices import Columns
+from lead_jax.data._choices import READING_VERSION, Columns
 from lead_jax.data._dataset import Dataset, subsample, with_validation
 from lead_jax.data._text import read_passages
-from lead_jax.data._versions import READING_VERSION, as_of
 
 
-def _load(source: str, choices: Columns, test: str | None) -> Dataset:
+def _load(source: str, choices: Columns, test: str | None, version: int) -> Dataset:
     from lead_jax._problems.loading import load  # A run without data can spare its pandas.
+    from lead_jax._tables import legacy
 
-    return load(source, choices, test)
+    return load(source, legacy.choices_of(version, choices), test)
 
 
 class Reader:
@@ -45,7 +45,7 @@ class Reader:
             if spec.split:  # The files are pooled, and divided afresh.
                 dataset = dataclasses.replace(dataset, sites=None)
         else:
-            dataset = self.load(spec.data, as_of(self.version, spec.columns()), spec.test)
+            dataset = self.load(spec.data, spec.columns(), spec.test, self.version)
         if (spec.min_cell or 1) > 1 and not (dataset.encoding or spec.epsilon):
             raise ValueError("--min-cell is for tables. Leave it out.")
         for note in dataset.notes:

@@ -1,4 +1,4 @@
-"""A site's part in fitting a linear model: `run`'s design and review loop, over the sites' pool.
+"""A site's part in fitting a linear model: `run`'s steps, over the sites' pool.
 
 Whenever a site comes or goes, all who are present start again, from their mean model.
 """
@@ -7,7 +7,6 @@ import functools
 import hashlib
 import json
 from collections.abc import Callable, Collection
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -18,25 +17,25 @@ from lead_jax._app.jobs import convergence, job, recipes
 from lead_jax._app.jobs import progress as stored
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.migration import l2_as_stored, with_old_defaults
-from lead_jax._app.jobs.own_data import choices_of, impersonal, read_table
+from lead_jax._app.jobs.own_data import OwnTable, impersonal
 from lead_jax._app.jobs.progress import Journal, Outcome
 from lead_jax._app.jobs.spec import Spec
 from lead_jax._federation.agents import LinkedAgents
 from lead_jax._federation.identity.kits import Kit
 from lead_jax._federation.learner import Learner
 from lead_jax._federation.net.node import Node, log, log_printable
-from lead_jax._federation.pool import RemotePool, ViewChanged, gather
+from lead_jax._federation.pool import RemotePool, gather
 from lead_jax._federation.protocol.links import printable
 from lead_jax._federation.protocol.messages import Ended
+from lead_jax._federation.tree import ViewChanged
 from lead_jax._glm import review
-from lead_jax._glm.design import later
-from lead_jax._glm.design.shares import Refusal
-from lead_jax._glm.design.table import design, encoding_of
-from lead_jax._glm.design.targets import as_inputs, as_targets
 from lead_jax._glm.objective import Objective, Vector
 from lead_jax._glm.solver import Solver, patience_on_a_ring
+from lead_jax._problems.description import as_inputs, as_targets
+from lead_jax._tables import recodings
+from lead_jax._tables.policy import Policy, Refusal
 from lead_jax.data._dataset import Matrix
-from lead_jax.data._table import fold
+from lead_jax.data._spelling import fold
 
 _SECONDS_BETWEEN_REPORTS = 2
 # All sites must have these alike. A resume may change those of `_ENDING`.
@@ -55,7 +54,7 @@ class SiteJob:
         self.spec, self.name, self.folder = spec, kit.name, folder
         self.method, self._say = spec.algorithm or "lead", functools.cache(log_printable)
         self.tolerance = spec.tolerance or convergence.TOLERANCES["float64"]
-        self.choices, self.share = choices_of(spec), read_table(spec, self.name, self._say)
+        self.table = OwnTable(spec, self.name, self._say, folder.version)
         shared = {name: getattr(spec, name) for name in (*_SHARED, *_MIXING)}
         shared |= {name: sorted(map(fold, getattr(spec, name))) for name in ("keep", "categorical")}
         shared |= {"algorithm": self.method, **spec.codec_settings()}
@@ -103,12 +102,15 @@ class SiteJob:
                 raise Refusal(printable(ended.refusal))
             try:
                 pool = gather(node, wait)
-                runs = pool.union([[json.dumps([self.name, self.progress.run])]])
+                runs = pool.announce(
+                    "the folder's token", [[json.dumps([self.name, self.progress.run])]]
+                )
                 present = dict(map(json.loads, runs))
                 outcome = self._stored(pool, present) or self._trained(pool, present)
                 self._keep(outcome, links.bytes_sent)
                 ending = Ended(pool.view.label)
-                pool.sum([0])  # Nobody leaves until all have stored it, or have been waited for.
+                # Nobody leaves until all have stored it, or have been waited for.
+                pool.any("whether all have stored the result", [False])
                 with node.lock:
                     links.end(ending)
             except ViewChanged:
@@ -121,30 +123,31 @@ class SiteJob:
         self.progress.save(self.folder)
 
     def description(self, outcome: Outcome) -> dict[str, Any]:
-        encoding = encoding_of(outcome.description["encoding"]["features"], [self.share])
+        encoding = self.table.read_as(outcome.description)[1]
         about = outcome.description | {"encoding": encoding, "sites": sorted(outcome.runs)}
         return about | ({"status": "partial", "missing": m} if (m := self.missing(outcome)) else {})
 
+    def recoded(self, outcome: Outcome) -> dict[str, Any]:
+        """For this site's own result."""
+        frame, stored = self.table.read_as(outcome.description)
+        features = [*stored["features"], *([stored["outcome"]] if "outcome" in stored else [])]
+        return job.recoded(recodings.counted([frame], features))
+
     def test_set(self, description: dict[str, Any]) -> tuple[Matrix, np.ndarray] | None:
-        if not self.spec.test:
+        if (found := self.table.test_set(description)) is None:
             return None
-        numeric, notes = not isinstance(description.get("classes", [0])[0], str), list[str]()
-        given = Path(self.spec.test).expanduser(), description["encoding"], numeric, self.choices
-        features, labels = later.read_test(*given, notes)
-        list(map(self._say, notes))
-        return as_inputs(features, description, float), as_targets(labels, description, float)
+        return as_inputs(found[0], description, float), as_targets(found[1], description, float)
 
     def _about_the_table(self) -> dict[str, Any]:
-        share, hashed = self.share, hashlib.sha256()
-        columns = sorted(map(fold, share.candidates))
-        for table in share.tables:
-            for name in (*columns, share.target):
-                hashed.update("\0".join(table.column(name)).encode(errors="replace"))
-        reading = {
-            n: getattr(self.choices, n) for n in ("na", "decimal", "day_first", "first_year")
+        frame = self.table.frame
+        columns = sorted(map(fold, frame.columns))
+        return {
+            "target": fold(frame.target),
+            "columns": columns,
+            **{n: getattr(frame.choices, n) for n in ("na", "decimal", "day_first", "first_year")},
+            "data": frame.digest([*columns, frame.target]),
+            "min_cell": self.table.min_cell,
         }
-        table_settings = {"target": fold(share.target), "columns": columns, **reading}
-        return table_settings | {"data": hashed.hexdigest()[:16], "min_cell": self.choices.min_cell}
 
     def _stored(self, pool: RemotePool, present: dict[str, str]) -> Outcome | None:
         """A result that some site has stored, and that those present could not better."""
@@ -156,7 +159,10 @@ class SiteJob:
             return present.items() <= outcome.runs.items() and not more
 
         offers = [msgspec.json.encode(_impersonal(own)).decode()] if own and settles(own) else []
-        found = [msgspec.json.decode(text, type=Outcome) for text in pool.union([offers])]
+        found = [
+            msgspec.json.decode(text, type=Outcome)
+            for text in pool.announce("a stored result", [offers])
+        ]
         best = max(found, key=lambda outcome: (len(outcome.runs), outcome.steps), default=None)
         if best and (lacking := sorted(best.runs.keys() - present)):
             log.info("%s did not come, so the stored result stays.", ", ".join(lacking))
@@ -175,19 +181,35 @@ class SiteJob:
             raise OSError(f"Cannot save the result ({error}). Free space, and --resume.") from None
 
     def _trained(self, pool: RemotePool, present: dict[str, str]) -> Outcome:
-        spec, progress, missing = self.spec, self.progress, pool.union([pool.node.links.missing])
+        spec, progress, missing = (
+            self.spec,
+            self.progress,
+            pool.announce("who is missing", [pool.node.links.missing]),
+        )
         description, objective = self._agreed(pool, missing)
         layout = json.dumps([description["features"], description.get("classes")])
         layout = hashlib.sha256(layout.encode()).hexdigest()[:16]
         resumes = progress.layout == layout
-        total = pool.sum([[*(progress.model if resumes else np.zeros(objective.size)), resumes]])
+        total = pool.sum(
+            "the stored model",
+            [[*(progress.model if resumes else np.zeros(objective.size)), resumes]],
+        )
         # A result that gains or loses members has another optimum, and all of --steps to reach it.
         other_members = bool(progress.outcome and progress.outcome.runs != present)
-        step, afresh = pool.max([[progress.steps, other_members]]).astype(int).tolist()
+        step, afresh = (
+            pool.max("the steps so far", [[progress.steps, other_members]]).astype(int).tolist()
+        )
         start, step = total[:-1] / max(total[-1], 1), 0 if afresh else step
         solver = Solver(objective, self.tolerance, patience=patience_on_a_ring(objective.agents))
-        recipe = 1.0, spec.alpha, spec.gamma, None, spec.dual_rate, None, spec.codec(), spec.seed
-        learner = _learner(self.name, objective.size, self.method, recipe)
+        mixing = {name: getattr(spec, name) for name in _MIXING}
+        learner = _learner(
+            self.name,
+            objective.size,
+            self.method,
+            compressor=spec.codec(),
+            seed=spec.seed,
+            **mixing,
+        )
         advanced = functools.partial(self._note, pool, objective, layout)
         agents = LinkedAgents(pool, objective, learner, start, step, advanced)
         try:
@@ -213,7 +235,7 @@ class SiteJob:
         )
 
     def _agreed(self, pool: RemotePool, missing: list[str]) -> tuple[dict[str, Any], Objective]:
-        dataset = design([self.share], pool, self.share.tables[0].path)
+        dataset = self.table.agreed(pool, Policy.open(self.table.min_cell))
         list(map(self._say, dataset.notes))
         try:
             problem = job.problem_of(self.spec, dataset, 1, np.dtype(float), self._say, pool)[1]
@@ -226,7 +248,7 @@ class SiteJob:
         self.folder.record(self.settings, decided)
         self._save_progress()  # The folder's token must be on disk before a result names it.
         assert problem.linear
-        size = len(pool.view.sites), float(pool.sum([len(dataset.labels)]))
+        size = len(pool.view.sites), float(pool.sum("the number of rows", [len(dataset.labels)]))
         objective = convergence.objective_of(self.spec, problem.linear, [0], pool, *size)
         return problem.description, objective
 
@@ -255,7 +277,9 @@ class SiteJob:
         """Without the L1 term and the weight decay, as `run` gives it."""
         own = objective.own_gradient(0, x)[0]
         l2 = objective.penalty.l2 - (self.spec.weight_decay or 0)
-        return float(objective.pool.sum([own]) / objective.agents + l2 @ np.square(x) / 2)
+        return float(
+            objective.pool.sum("the loss", [own]) / objective.agents + l2 @ np.square(x) / 2
+        )
 
     def _save_progress(self) -> None:
         try:
@@ -269,6 +293,8 @@ def _impersonal(outcome: Outcome) -> Outcome:
 
 
 @functools.lru_cache(16)  # Its steps are compiled, and the sites may start again many times.
-def _learner(name: str, size: int, method: str, recipe: tuple[Any, ...]) -> Learner:
-    optimizer = recipes.make_optimizer(method, topology.ring(1), recipes.Recipe(*recipe))
+def _learner(name: str, size: int, method: str, **recipe: Any) -> Learner:
+    optimizer = recipes.make_optimizer(
+        method, topology.ring(1), recipes.Recipe(learning_rate=1.0, **recipe)
+    )
     return Learner(optimizer, [np.zeros(size)])

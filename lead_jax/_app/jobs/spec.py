@@ -199,6 +199,11 @@ class Spec:
             )
         if self.problem and not self.problem.endswith(".py"):
             checks.choice("problem", self.problem, ["linear", "logistic", *NETWORKS, *TEXT_MODELS])
+        for name in ("target", "agent_column"):
+            if getattr(self, name) is not None and not str(getattr(self, name)).strip():
+                raise ValueError(
+                    f"{flag_of(name)} is empty. Give a column's name, or leave it out."
+                )
         if self.test and self.holdout:
             raise ValueError("--test and --holdout each give a test set. Use one of them.")
         parse_split(self.split or "sorted")

@@ -1,1 +1,60 @@
-"""`--plan`: at a site, as a rehearsal, or as a dry run, and the files that come of it."""
+"""A plan of statistical models: its inputs, its rehearsal, a site's part in it, and its report."""
+
+import os
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from lead_jax._utils import checks
+
+if TYPE_CHECKING:
+    import pandas
+
+    from lead_jax._app.plans.analysis import Analysis
+
+Table: TypeAlias = "pandas.DataFrame | str | os.PathLike[str]"
+
+
+def analyse(
+    plan: str | os.PathLike[str] | Mapping[str, object],
+    tables: "Mapping[str, Table] | Table",
+    *,
+    allow: Collection[str] = (),
+    **reading: Any,
+) -> "Analysis":
+    """Rehearse a plan on tables that are all at hand, as `lead-jax run --plan` does.
+
+    It refuses what the sites would refuse, and gives the results that they would get.
+
+    Args:
+        plan: The plan's TOML file, or the same as a dictionary.
+        tables: A DataFrame or a file for each site, by the site's name. Or a folder with a file for
+            each, or one table that `agent_column` divides.
+        allow: Consents, such as "rare-rows". Those that every site must give are taken as given.
+        **reading: The command's flags for reading a table, such as `agent_column="hospital"`,
+            `dates="dmy"`, `na=["-99"]` and `min_cell=10`.
+
+    Returns:
+        A mapping from each model's name to its result, which has `coefficients` and `recoded` as
+        DataFrames, `status`, `notes`, `event`, `rows_used`, `statistics`, `predict` and
+        `probabilities`. Its `save(folder)` writes the report and the command's other files.
+
+    Examples:
+        >>> import pandas as pd
+        >>> dose = np.arange(60.0)
+        >>> rows = pd.DataFrame({"dose": dose, "response": 3 + 2 * dose + np.cos(dose)})
+        >>> plan = {"models": {"main": {"formula": "response ~ dose", "family": "gaussian"}}}
+        >>> results = lead_jax.analyse(plan, {"a": rows[::3], "b": rows[1::3], "c": rows[2::3]})
+        >>> results["main"].coefficients.estimate.round(1).to_dict()
+        {'Intercept': 3.1, 'dose': 2.0}
+        >>> results["main"].predict(pd.DataFrame({"dose": [10]})).round().tolist()
+        [23.0]
+    """
+    require_the_extra()
+    from lead_jax._app.plans.analysis import rehearse  # Importing lead_jax must load no pandas.
+
+    return rehearse(plan, tables, allow, reading)
+
+
+def require_the_extra() -> None:
+    for module in ("jinja2", "threadpoolctl"):
+        checks.optional_module(module, "sites")

@@ -1,98 +1,147 @@
-"""A plan with the tables that it is for. All their faults show here, before any link opens."""
+"""A plan with the tables that it is for. The faults of either show here, before any link opens."""
 
-import dataclasses
 import hashlib
-from collections.abc import Callable, Collection, Mapping
+import json
+import os
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from lead_jax._analysis import holders, plan
-from lead_jax._analysis.holders import Holder
+from lead_jax._analysis import plan as plans
+from lead_jax._analysis import sites
 from lead_jax._analysis.plan import Plan
-from lead_jax._app.jobs.spec import Spec, flag_of, section
-from lead_jax._glm.design.disclosure import MIN_CELL
-from lead_jax._glm.design.shares import TableShare, owners_of, require_named
+from lead_jax._analysis.sites import CONSENTS, SiteTable
+from lead_jax._app.jobs.spec import FLAGS, Spec, flag_of, section
+from lead_jax._app.plans.outputs import say
 from lead_jax._problems.loading import data_files, is_table
-from lead_jax._utils import files
+from lead_jax._tables import frame as frames
+from lead_jax._tables.frame import Frame
+from lead_jax._tables.policy import MIN_CELL
+from lead_jax._utils import checks, files
+from lead_jax.data._choices import Columns
 from lead_jax.data._described import Source
-from lead_jax.data._table import fold
+from lead_jax.data._spelling import fold
 
-_FLAGS = ("data", "agent_column", "ignore", "min_cell", *section("header"))
+PlanSource = str | os.PathLike[str] | Mapping[str, object]
+READING = ("agent_column", "ignore", "min_cell", *section("header"))  # The flags that a plan takes.
 
 
 def require_plain(spec: Spec, others: Mapping[str, object]) -> None:
     """`others` are flags outside the spec, with what was given for them."""
     plain = vars(Spec())
-    given = {name: value != plain[name] for name, value in vars(spec).items() if name not in _FLAGS}
+    given = {n: value != plain[n] for n, value in vars(spec).items() if n not in ("data", *READING)}
     if name := next((name for name, value in {**given, **others}.items() if value), None):
         raise ValueError(f"With --plan, the plan decides. Leave out {flag_of(name)}.")
     if spec.data is None:
         raise ValueError("A plan needs a table. Add --data.")
 
 
-def for_a_site(
-    spec: Spec, path: str, name: str, consents: Collection[str], say: Callable[[str], None]
-) -> tuple[Plan, Holder]:
-    own, (holder,) = _read(
-        spec, path, {name: files.existing(spec.data or "", "--data")}, consents, say
+def spec_of(reading: Mapping[str, Any]) -> Spec:
+    """The flags for reading a table, as Python gives them."""
+    given = {}
+    for name, value in reading.items():
+        options = FLAGS[checks.choice("argument", name, READING)]
+        if value is not None and "choices" in options:
+            checks.choice(f"value for {name}:", value, options["choices"])
+        if options.get("action") == "append":
+            value = [str(part) for part in (value if pd.api.types.is_list_like(value) else [value])]
+        given[name] = value
+    return Spec(**given)
+
+
+def consents_of(allow: Collection[str]) -> list[str]:
+    given = (
+        name
+        for names in ([allow] if isinstance(allow, str) else allow)
+        for name in names.split(",")
     )
-    return own, holder
+    return sorted({checks.choice("consent", name, CONSENTS) for name in given})
+
+
+def for_a_site(
+    source: PlanSource, name: str, data: str, choices: Columns, consents: Collection[str]
+) -> tuple[Plan, SiteTable]:
+    plan, (table,) = _read(source, {name: files.existing(data, "--data")}, choices, consents)
+    return plan, table
 
 
 def for_a_rehearsal(
-    spec: Spec, path: str, consents: Collection[str], say: Callable[[str], None]
-) -> tuple[Plan, list[Holder]]:
-    """A site for each file of a folder, or for each sheet or agent of one file."""
-    data, choices = files.existing(spec.data or "", "--data"), spec.columns()
-    paths = [data] if not data.is_dir() or is_table(data, choices) else data_files(data, choices)
-    named = {path.name.partition(".")[0]: path for path in paths}
-    if len(named) < len(paths):
-        named = {path.name: path for path in paths}
+    source: PlanSource, tables: Any, choices: Columns, consents: Collection[str]
+) -> tuple[Plan, list[SiteTable]]:
+    """A site for each named table or file of a folder, or for each sheet or agent of one table."""
+    if isinstance(tables, Mapping):
+        named = {str(name): _source(table) for name, table in tables.items()}
+    elif isinstance(data := _source(tables), pd.DataFrame):
+        named = {"table": data}
+    else:
+        paths = (
+            [data] if not data.is_dir() or is_table(data, choices) else data_files(data, choices)
+        )
+        if not paths:
+            raise ValueError(f"{data} holds no tables. Give the folder with a file for each site.")
+        named = {path.name.partition(".")[0]: path for path in paths}
+        if len(named) < len(paths):
+            named = {path.name: path for path in paths}
     if not named:
-        raise ValueError(f"{data} holds no tables. Give the folder with a file for each site.")
-    return _read(spec, path, dict(sorted(named.items())), consents, say, divide=len(named) == 1)
+        raise ValueError('A plan needs tables, as in {"a": frame_a, "b": frame_b}.')
+    in_order = {name: named[name] for name in sorted(named)}
+    return _read(source, in_order, choices, consents, divide=len(named) == 1)
 
 
-def digest(holder: Holder) -> str:
-    frame = pd.DataFrame({name: column.values for name, column in holder.columns.items()})
-    return hashlib.sha256(pd.util.hash_pandas_object(frame).to_numpy().tobytes()).hexdigest()[:16]
+def digest(table: SiteTable) -> str:
+    """Of the cells that the plan uses, and of the flags that decide what they mean."""
+    frame = table.frame
+    flags = [getattr(frame.choices, name) for name in ("na", "decimal", "day_first", "first_year")]
+    text = json.dumps([frame.digest(frame.columns, "\0"), *flags])
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _source(table: object) -> frames.Source:
+    if isinstance(table, pd.DataFrame):
+        return table
+    if not isinstance(table, str | os.PathLike):
+        raise TypeError(f"A table is a DataFrame or a file's path, got {type(table).__name__}.")
+    return files.existing(os.fspath(table), "--data")
 
 
 def _read(
-    spec: Spec,
-    path: str,
-    tables: Mapping[str, Path],
+    source: PlanSource,
+    tables: Mapping[str, frames.Source],
+    choices: Columns,
     consents: Collection[str],
-    say: Callable[[str], None],
     divide: bool = False,
-) -> tuple[Plan, list[Holder]]:
-    source, choices, found = Source.of(path, "plan"), spec.columns(), list[Holder]()
-    own, notes = plan.read(source), list[str]()
-    least = max(own.min_cell, spec.min_cell or 1)
+) -> tuple[Plan, list[SiteTable]]:
+    described, found = Source.of(source, "plan"), list[Frame]()
+    plan, notes = plans.read(described), list[str]()
     for name, table in tables.items():
-        if not is_table(table, choices):
+        if isinstance(table, Path) and not is_table(table, choices):
             raise ValueError(f"{table} is no table. Save it as CSV.")
-        share = holders.share_of(name, table, own.columns, choices, notes)
-        if not found:  # Sorted, as each site may have its columns in another order.
-            require_named([share], choices.ignore)
-            spare = {"", fold(choices.agent or ""), *map(fold, choices.ignore)}
-            available = (name for name in share.tables[0].names if fold(name) not in spare)
-            own = plan.read(source, sorted(available, key=fold))
-        parts = _divided(share) if divide else [share]
-        found += [
-            holders.read(own, holders.marked(part, own.columns), least, consents) for part in parts
+        frame = frames.read(name, table, choices, notes, plan.columns)
+        if not found:
+            plan = plans.read(described, _behind_a_dot(frame))
+        frame = sites.declared_by(plan, frame)
+        outcomes = [
+            name for model in plan.models for name in model.outcome.columns if frame.has(name)
         ]
-    list(map(say, notes))
-    if least < MIN_CELL:
-        say(f"The plan lowers min_cell to {least}. A site keeps the usual with --min-cell 5.")
-    return own, found
+        parts = frames.divided(frame, outcomes) if divide else [frame]
+        found += map(sites.checked, sorted(parts, key=lambda part: part.name))
+    min_cell = max(plan.min_cell, choices.min_cell)
+    if min_cell < MIN_CELL:
+        notes.append(
+            f"The plan lowers min_cell to {min_cell}. A site keeps the usual with --min-cell 5."
+        )
+    if (
+        choices.rules == Columns().rules
+    ):  # An older folder's table is read again for its digest alone.
+        list(map(say, notes))
+    return plan, [SiteTable(frame, min_cell, consents) for frame in found]
 
 
-def _divided(share: TableShare) -> list[TableShare]:
-    table = share.tables[0]
-    agent = share.choices.agent and table.find(share.choices.agent)
-    share = dataclasses.replace(share, agent=agent, target=table.names[-1])
-    if (owners := owners_of(share)) is None:
-        return [share]
-    return [dataclasses.replace(share.only(owners == n), name=str(n)) for n in sorted(set(owners))]
+def _behind_a_dot(frame: Frame) -> list[str]:
+    """The columns that a dot stands for. They are sorted, as each site may have its own order."""
+    choices = frame.choices
+    frames.require_named([frame], choices.ignore)
+    spare = {"", fold(choices.agent or ""), *map(fold, choices.ignore)}
+    return sorted((name for name in frame.tables[0].names if fold(name) not in spare), key=fold)

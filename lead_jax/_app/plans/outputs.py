@@ -2,64 +2,89 @@
 
 import msgspec
 
-from lead_jax._analysis import prediction
+from lead_jax._analysis import model_files
 from lead_jax._analysis.plan import Plan
-from lead_jax._analysis.results import Coefficient, Fit, Results
+from lead_jax._analysis.results import Fit, Results
 from lead_jax._app.jobs import convergence, output
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.plans import report
 from lead_jax._federation.protocol.links import printable
 from lead_jax._utils import files, model_file
+from lead_jax.data._choices import Columns
 
 _FIRST = ("term", "estimate", "std_error", "ci_low", "ci_high", "p_value")
+_LAST = ("model_std_error", "sandwich_std_error", "note")
 _MOST_PRINTED = 60
 
 
-def write(folder: Folder, plan: Plan, results: Results) -> None:
+def say(text: str) -> None:
+    output.say(printable(text))
+
+
+def write(folder: Folder, plan: Plan, results: Results, choices: Columns) -> None:
     """results.json comes last, so that it marks a folder as whole."""
     for model, fit in zip(plan.models, results.models, strict=True):
-        if fit.status != "stopped":
-            (own := folder.path / model.name).mkdir(exist_ok=True)
-            rows = [_row(fit, coefficient) for coefficient in fit.coefficients]
-            files.write_csv(own / "coefficients.csv", list(rows[0]), [[*r.values()] for r in rows])
-            model_file.write(own / "model.npz", *prediction.model_of(plan, model, fit, results))
+        if fit.status == "stopped":
+            continue
+        path, rows = folder.path / model.name, coefficient_rows(fit)
+        path.mkdir(exist_ok=True)
+        files.write_csv(path / "coefficients.csv", list(rows[0]), [[*r.values()] for r in rows])
+        if results.features:  # Results of version 1 have none, and keep the files that they wrote.
+            model_file.write(
+                path / "model.npz", *model_files.contents(model, fit, results, choices)
+            )
     files.write_text(folder.path / "report.html", report.page(plan, results))
     files.write_text(folder.path / "results.json", _as_json(results))
 
 
+def stored(folder: Folder) -> Results | None:
+    """What results.json holds."""
+    models = folder.results()
+    return msgspec.convert(models[0] | {"models": models}, Results) if models else None
+
+
 def show(results: Results, as_json: bool) -> int:
     """Returns the exit status."""
-    print(_as_json(results) if as_json else "\n\n".join(map(_in_words, results.models)), flush=True)
+    print(_as_json(results) if as_json else "\n\n".join(map(in_words, results.models)), flush=True)
     for fit in results.models:
         for note in fit.notes[:_MOST_PRINTED]:
-            output.say(printable(f"{fit.name}: {note}"))
+            say(f"{fit.name}: {note}")
     return 0 if all(fit.status == "ok" for fit in results.models) else convergence.FELL_SHORT
+
+
+def coefficient_rows(fit: Fit) -> list[dict[str, object]]:
+    rows, ratio = [], (fit.regression.ratio or "").lower().replace(" ", "_")
+    for coefficient in fit.coefficients:
+        row = {name: getattr(coefficient, name) for name in _FIRST}
+        if coefficient.outcome:
+            row["outcome"] = coefficient.outcome
+        if ratio:
+            row |= {ratio + end: report.ratio(row[key]) for end, key in report.ENDS.items()}
+        rows.append(row | {name: getattr(coefficient, name) for name in _LAST})
+    return rows
+
+
+def in_words(fit: Fit) -> str:
+    if fit.status == "stopped":
+        return f"{fit.name}: {fit.family}, not fitted"
+    lines = [f"{fit.name}: {fit.family}, {fit.rows_used:,} rows used, {fit.rows_dropped:,} dropped"]
+    names = list(_FIRST)
+    if fit.coefficients[0].outcome:
+        names.insert(1, "outcome")
+        lines.append(printable(f"Each outcome is set against {fit.classes[0]!r}."))
+    elif fit.event:
+        lines.append(printable(f"The event: {fit.event}"))
+    shown = fit.coefficients[:_MOST_PRINTED]
+    cells = [[printable(output.cell(getattr(row, name))) for name in names] for row in shown]
+    lines.append(output.aligned([names, *cells]))
+    if more := len(fit.coefficients) - len(shown):
+        lines.append(f"and {more:,} more")
+    return "\n".join(lines)
 
 
 def _as_json(results: Results) -> str:
     """A list, as `run` prints, with an object for each model."""
     about = msgspec.to_builtins(results)
     models = about.pop("models")
-    del about["types"]
+    del about["features"]
     return files.to_json([model | about for model in models])
-
-
-def _row(fit: Fit, coefficient: Coefficient) -> dict[str, object]:
-    row = {name: getattr(coefficient, name) for name in _FIRST}
-    if fit.family == "multinomial":
-        row["outcome"] = coefficient.outcome
-    if ratio := report.RATIOS.get(fit.family):
-        name = ratio.lower().replace(" ", "_")
-        row |= {name + end: report.ratio(row[key]) for end, key in report.ENDS.items()}
-    rest = ("model_std_error", "sandwich_std_error", "note")
-    return row | {name: getattr(coefficient, name) for name in rest}
-
-
-def _in_words(fit: Fit) -> str:
-    if fit.status == "stopped":
-        return f"{fit.name}: {fit.family}, not fitted"
-    names = ["term", *["outcome"] * (fit.family == "multinomial"), *_FIRST[1:]]
-    lines = [[printable(output.cell(getattr(row, n))) for n in names] for row in fit.coefficients]
-    more = f"\nand {len(lines) - _MOST_PRINTED:,} more" * (len(lines) > _MOST_PRINTED)
-    heading = f"{fit.name}: {fit.family}, {fit.rows_used:,} rows used, {fit.rows_dropped:,} dropped"
-    return f"{heading}\n{output.aligned([names, *lines[:_MOST_PRINTED]])}{more}"

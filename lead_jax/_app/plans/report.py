@@ -10,25 +10,14 @@ import numpy as np
 from matplotlib import ticker
 
 from lead_jax._analysis.checking import merged_bins
-from lead_jax._analysis.formulas import INTERCEPT
-from lead_jax._analysis.holders import CONSENTS
 from lead_jax._analysis.plan import Plan
 from lead_jax._analysis.results import Check, Coefficient, Fit, Results
+from lead_jax._analysis.sites import CONSENTS
+from lead_jax._formulas.terms import INTERCEPT
+from lead_jax._tables import recodings
+from lead_jax.data._dataset import Recoding
 
-RATIOS = {
-    "binomial": "Odds ratio",
-    "multinomial": "Relative risk ratio",
-    "poisson": "Rate ratio",
-    "cox": "Hazard ratio",
-}
 ENDS = {"": "estimate", "_low": "ci_low", "_high": "ci_high"}
-_KINDS = {
-    "gaussian": "linear regression",
-    "binomial": "logistic regression",
-    "multinomial": "multinomial logistic regression",
-    "poisson": "Poisson regression",
-    "cox": "Cox regression, stratified by site, with Efron's method for ties",
-}
 _CALIBRATION_POINTS = 10
 
 
@@ -51,12 +40,16 @@ def page(plan: Plan, results: Results) -> str:
     pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     pages.filters |= {"number": number, "ratio": ratio, "count": "{:,}".format, "p": p_value}
     text = importlib.resources.files(__package__).joinpath("report.html.j2").read_text("utf-8")
-    tools = {"forest": forest, "roc": roc, "calibration": calibration}
-    words = {"RATIOS": RATIOS, "KINDS": _KINDS, "CONSENTS": CONSENTS, "INTERCEPT": INTERCEPT}
+    tools = {"forest": forest, "roc": roc, "calibration": calibration, "recoded": recoded}
+    words = {"CONSENTS": CONSENTS, "INTERCEPT": INTERCEPT}
     models = list(zip(plan.models, results.models, strict=True))
     return pages.from_string(text).render(
         plan=plan, results=results, models=models, **tools, **words
     )
+
+
+def recoded(fit: Fit) -> list[str]:
+    return [recodings.in_words(Recoding(**entry)) for entry in fit.recoded]
 
 
 def ratio(value: Any) -> float | None:
@@ -88,7 +81,7 @@ def forest(fit: Fit) -> Axis:
 
     values = [0, *(end for row in fit.coefficients if row.term != INTERCEPT for end in ends(row))]
     axis = _axis(values, 4)
-    if fit.family not in RATIOS:
+    if not fit.regression.ratio:
         return axis
     span, powers = axis.high - axis.low, range(-300, 300)
     if span < 1:

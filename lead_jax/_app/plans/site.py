@@ -4,23 +4,25 @@ The sums are the same each time, so a second attempt shows nothing new. Its mask
 """
 
 import secrets
+from collections.abc import Mapping
+from typing import Any
 
 import msgspec
 
 from lead_jax._analysis import results
 from lead_jax._analysis.conduct import conduct
-from lead_jax._analysis.holders import CONSENTS, Holder
 from lead_jax._analysis.plan import Plan
 from lead_jax._analysis.results import Results
+from lead_jax._analysis.sites import CONSENTS, SiteTable
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.plans import inputs, outputs, wide
 from lead_jax._federation.identity.pairs import PairKeys
 from lead_jax._federation.masking import MaskedPool
 from lead_jax._federation.net.node import Node, log, log_printable
-from lead_jax._federation.pool import ViewChanged
 from lead_jax._federation.protocol.links import printable
 from lead_jax._federation.protocol.messages import Ended
-from lead_jax._glm.design.shares import Refusal
+from lead_jax._federation.tree import ViewChanged
+from lead_jax._tables.policy import Refusal
 from lead_jax._utils import files
 
 _SETTLE_SECONDS, _SECONDS_TO_DIFFER = 0.3, 5
@@ -47,23 +49,39 @@ class Journal(msgspec.Struct):
 
 
 class PlanJob:
-    """Making one checks the site's consent and its folder."""
+    """Check the site's consent and its folder, and then fit the plan with the other sites."""
 
     def __init__(
-        self, plan: Plan, holder: Holder, members: int, folder: Folder, resume: bool
+        self,
+        plan: Plan,
+        table: SiteTable,
+        members: int,
+        folder: Folder,
+        resume: bool,
+        as_stored: Mapping[str, Any] | None = None,
     ) -> None:
-        self.plan, self._holder, self._folder = plan, holder, folder
+        """`as_stored` has the settings that an older folder holds in another form."""
+        self.plan, self._table, self._folder = plan, table, folder
         self._require_consents(members)
-        own = {"site": holder.name, "data": inputs.digest(holder), "its min_cell": holder.min_cell}
-        folder.claim(own | {"rare-rows": "rare-rows" in holder.consents} | plan.settings(), resume)
+        settings = {
+            "site": table.name,
+            "data": inputs.digest(table),
+            "its min_cell": table.min_cell,
+            "rare-rows": "rare-rows" in table.consents,
+        }
+        folder.claim({**settings, **plan.settings(), **(as_stored or {})}, resume)
         self._path, self.journal = folder.path / "plan.json", Journal()
         if self._path.exists():
             self.journal = files.read_struct(self._path, Journal, results.FORMAT_VERSION)
-        self._save()
+        found = self.journal.results
+        if found and not (found.features or self.journal.shared or folder.results()):
+            self.journal.results = None  # Of version 1, and killed before it wrote its models.
+        if not self.journal.shared:
+            self._save()
 
     def _require_consents(self, sites: int) -> None:
         for name in self.plan.consents(sites):
-            if name not in self._holder.consents:
+            if name not in self._table.consents:
                 raise Refusal(f"{CONSENTS[name]}. To accept that, every site adds --allow {name}.")
 
     def fit(self, node: Node, wait: float) -> None:
@@ -72,9 +90,9 @@ class PlanJob:
         while not self.journal.shared:
             try:
                 self._gather(node, wait)
-                pool = MaskedPool(node, keys, [self.journal.run, self._holder.min_cell])
+                pool = MaskedPool(node, keys, [self.journal.run, self._table.min_cell])
                 self._keep(self._conducted(pool))
-                pool.about("whether all have stored the results").max([0])
+                pool.any("whether all have stored the results", [False])
                 with node.lock:
                     links.end(Ended(pool.view.label))
             except ViewChanged:
@@ -126,26 +144,28 @@ class PlanJob:
         if self.journal.runs and self.journal.runs != runs:
             changed = sorted({name for name, _ in runs.items() ^ self.journal.runs.items()})
             raise Refusal(
-                f"{self._holder.name} began this plan with another run of {', '.join(changed)}, and"
+                f"{self._table.name} began this plan with another run of {', '.join(changed)}, and"
                 " two totals could show how their rows differ. Resume in the first folders, or"
                 " start every site in a new one."
             )
         self.journal.runs = runs
         self._save()
         log.info("All %d sites are here. The sums begin.", len(sites))
-        least = max(said[1] for said in pool.roll.values())
+        min_cell = max(said[1] for said in pool.roll.values())
         found = conduct(
-            self.plan, [self._holder], pool, sites, least, wide.between(pool), log_printable
+            self.plan, [self._table], pool, sites, min_cell, wide.between(pool), log_printable
         )
         # Machines round differently, so all take the first site's last digits.
-        first = pool.about("the results").broadcast(msgspec.json.encode(found))
+        texts = [msgspec.json.encode(found).decode()] if pool.view.parent is None else []
+        (first,) = pool.announce("the results", [texts])
         return msgspec.json.decode(first, type=Results)
 
     def _keep(self, found: Results) -> None:
         """A result is final."""
         self.journal.results = self.journal.results or found
         self._save()
-        outputs.write(self._folder, self.plan, self.journal.results)
+        outputs.write(self._folder, self.plan, self.journal.results, self._table.frame.choices)
 
     def _save(self) -> None:
+        self.journal.format_version = results.FORMAT_VERSION
         files.write_text(self._path, msgspec.json.encode(self.journal).decode())

@@ -16,16 +16,17 @@ from lead_jax._glm import review
 from lead_jax._glm.families import Family
 from lead_jax._glm.likelihoods import Rows
 from lead_jax._glm.objective import Objective, Penalty, Share
-from lead_jax._glm.pool import LocalPool, Pool
 from lead_jax._glm.simulation import Simulation, with_metric
 from lead_jax._glm.solver import Solver, patience_on_a_ring
+from lead_jax._pooling.contract import OpenPool
+from lead_jax._pooling.memory import LocalPool
 from lead_jax._problems.linear_models import linear_model
 from lead_jax._training.loop import History, current_step, run
 from lead_jax._training.state import State
 from lead_jax.algorithms.lead import lead
 
 if TYPE_CHECKING:
-    from lead_jax._federation.pool import RemotePool
+    from lead_jax._federation.masking import MaskedPool
 
 
 def simulated(shares: Sequence[Rows], family: Family, penalty: Penalty) -> np.ndarray:
@@ -45,7 +46,7 @@ def simulated(shares: Sequence[Rows], family: Family, penalty: Penalty) -> np.nd
         )
 
 
-def between(masked: "RemotePool") -> WideSolver:
+def between(masked: "MaskedPool") -> WideSolver:
     from lead_jax._federation.agents import LinkedAgents
     from lead_jax._federation.learner import Learner
     from lead_jax._federation.pool import RemotePool
@@ -73,8 +74,9 @@ def between(masked: "RemotePool") -> WideSolver:
     return solve
 
 
-def _solver(shares: Sequence[Rows], family: Family, penalty: Penalty, pool: Pool) -> Solver:
-    agents, rows = pool.sum(np.array([1, len(share.y)]) for share in shares)
+def _solver(shares: Sequence[Rows], family: Family, penalty: Penalty, pool: OpenPool) -> Solver:
+    sizes = (np.array([1, len(share.y)]) for share in shares)
+    agents, rows = pool.sum("the number of sites and of rows", sizes)
     own = {i: Share(share.x, share.y, agents / rows) for i, share in enumerate(shares)}
     objective = Objective(own, int(agents), shares[0].x.shape[1], family, penalty, pool)
     return Solver(

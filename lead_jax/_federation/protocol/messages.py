@@ -6,7 +6,7 @@ import msgspec
 
 from lead_jax._federation.protocol.membership import Record
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 
 Body: TypeAlias = bytes | bytearray
 _Count = Annotated[int, msgspec.Meta(ge=0)]

@@ -1,35 +1,13 @@
-"""Whether the target holds classes or a quantity, and what a model says of its data."""
+"""What a model's file says of its data, and the data as that model takes it."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lead_jax._glm.design import spelling
-from lead_jax._glm.pool import Pool
+from lead_jax._pooling.contract import Pool
+from lead_jax._tables.classes import FEW_CLASSES, MOST_CLASSES, are_few, names_of, respelt
 from lead_jax.data._dataset import Dataset, Matrix, dense
-
-FEW_CLASSES = 30
-MOST_CLASSES = 10_000
-
-
-def are_few(classes: int, rows: int) -> bool:
-    return classes <= min(FEW_CLASSES, max(2, rows // 5))
-
-
-def are_varied(distinct: np.ndarray) -> bool:
-    """Whether one site's labels alone show that the target is a quantity."""
-    are_numbers = distinct.dtype.kind in "fiu"
-    return are_numbers and bool(len(distinct) > FEW_CLASSES or np.any(distinct % 1))
-
-
-def names_of(labels: np.ndarray) -> list[str]:
-    """The distinct labels, as text."""
-    values = np.unique(labels)[: MOST_CLASSES + 1].tolist()
-    return [
-        str(value).removesuffix(".0") if type(value) is float else str(value) for value in values
-    ]
 
 
 def has_classes(dataset: Dataset, pool: Pool) -> bool:
@@ -37,13 +15,14 @@ def has_classes(dataset: Dataset, pool: Pool) -> bool:
     labels = dataset.labels
     if labels.dtype.kind in "Ub" or dataset.is_images:
         return True
-    if dataset.is_quantity or pool.max([np.any(labels % 1)]):
+    if dataset.is_quantity or pool.any("whether the target has fractions", [np.any(labels % 1)]):
         return False
-    return are_few(len(pool.union([names_of(labels)])), int(pool.sum([len(labels)])))
+    classes = pool.names("the classes", [names_of(labels)])
+    return are_few(len(classes), int(pool.sum("the number of rows", [len(labels)])))
 
 
 def classes_in(labels: np.ndarray, pool: Pool) -> np.ndarray:
-    names = np.array(pool.union([names_of(labels)]))
+    names = np.array(pool.names("the classes", [names_of(labels)]))
     if labels.dtype.kind != "U":
         names = names == "True" if labels.dtype == bool else names.astype(labels.dtype)
     classes = np.unique(names)
@@ -71,21 +50,22 @@ def describe(dataset: Dataset, pool: Pool, classify: bool, standardize: bool) ->
         mean *= not sparse.issparse(features)  # Centring would fill it, and move only the bias.
         about |= {"mean": mean.tolist(), "scale": np.sqrt(variance).tolist()}
     if classify:
-        about["classes"] = classes_in(dataset.labels, pool).tolist()
+        classes, order = classes_in(dataset.labels, pool).tolist(), dataset.class_order
+        about["classes"] = sorted(classes, key=order.index) if order else classes
     return about
 
 
 def moments(features: Matrix, pool: Pool) -> tuple[np.ndarray, np.ndarray]:
     """Each feature's mean and variance over all rows. A constant one gets a variance of 1."""
-    rows = pool.sum([features.shape[0]])
-    mean = pool.sum([features.sum(axis=0)]) / rows
+    rows = pool.sum("the number of rows", [features.shape[0]])
+    mean = pool.sum("the features' sums", [features.sum(axis=0)]) / rows
     if isinstance(features, np.ndarray):
         squares = np.square(features - mean).sum(axis=0)
     else:
         stored, gaps = np.bincount(features.indices, minlength=len(mean)), features.copy()
         gaps.data = np.square(features.data - mean[features.indices])
         squares = gaps.sum(axis=0) + (features.shape[0] - stored) * np.square(mean)
-    variance = pool.sum([squares]) / rows
+    variance = pool.sum("the features' squares", [squares]) / rows
     return mean, np.where(variance <= np.square(1e-13 * mean), 1, variance)
 
 
@@ -112,16 +92,6 @@ def as_targets(labels: np.ndarray, description: dict[str, Any], dtype: Any) -> n
     classes = np.array(description["classes"])
     if labels.dtype.kind == "U":
         labels = respelt(labels, classes.tolist())
-    return np.where(np.isin(labels, classes), np.searchsorted(classes, labels), -1).astype(np.int32)
-
-
-def respelt(labels: np.ndarray, classes: Sequence[str]) -> np.ndarray:
-    """In the classes' own spelling. Some test files end each label with a full stop."""
-    known = {spelling.key(name, any_case=True): name for name in classes} | {c: c for c in classes}
-
-    def as_class(word: str) -> str:
-        forms = (word, *(spelling.key(form, any_case=True) for form in (word, word.rstrip("."))))
-        return next((known[form] for form in forms if form in known), word)
-
-    words, codes = np.unique(labels, return_inverse=True)
-    return np.array(list(map(as_class, words.tolist())))[codes]
+    order = classes.argsort()
+    places = order[np.searchsorted(classes, labels, sorter=order).clip(max=len(order) - 1)]
+    return np.where(np.isin(labels, classes), places, -1).astype(np.int32)

@@ -1,41 +1,41 @@
-"""Learn which levels exist, and not who holds them.
+"""Learn which names exist, and not who holds them, from masked sums alone.
 
-Each holder adds its names into a few slots of a table, times a random weight. Only the sum of the
+Each site adds its names into a few slots of a table, times a random weight. Only the sum of the
 tables is seen. A slot with a single name gives that name, which then comes out of its other slots.
 This is an invertible Bloom lookup table (Goodrich and Mitzenmacher, 2011).
 """
 
 import hashlib
-import itertools
 import secrets
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from lead_jax._analysis.pool import PlanPool
-
-LONGEST_NAME = 200  # Bytes.
 _SLOTS_OF_A_NAME, _CHECK_BYTES = 3, 8
 _MOST_WEIGHT = 2**10  # With four bytes a number and a full roster, the sums stay exact in a float.
+_WIDTHS = 2 ** np.arange(5, 21)  # In bytes. All names are padded to the first that fits them.
 
-Entry = tuple[int, str]  # A factor's number, and one of its levels.
+# A masked sum. It is also told which words lie in the numbers, for the site's record.
+MaskedSum: TypeAlias = Callable[[str, Iterable[ArrayLike], Sequence[str]], np.ndarray]
 
 
-def pooled(pool: PlanPool, own: Sequence[Collection[Entry]]) -> set[Entry]:
-    texts = [[f"{factor} {level}".encode() for factor, level in entries] for entries in own]
-    lengths = np.arange(0, LONGEST_NAME + 40, 32)
-    sizes = ([len(t), *(lengths < max(map(len, t), default=0))] for t in texts)
-    count, *longer = pool.about("how many levels there are, and how long their names").sum(sizes)
-    width = (32 * int(np.count_nonzero(longer)) + _CHECK_BYTES) // 4
-    words = sorted({level for entries in own for _, level in entries})
-    for attempt in itertools.count() if count else ():
-        size = (8 + int(count) // 2) << attempt
-        pool.about("the levels of which a site has enough rows", words)
-        table = pool.sum(_table(entries, size, width) for entries in texts).astype(np.int64)
-        if (found := _names(table, size, width)) is not None:
-            parts = (text.decode().partition(" ") for text in found)
-            return {(int(factor), level) for factor, _, level in parts}
-    return set()
+def pooled(masked_sum: MaskedSum, about: str, words: Sequence[Collection[str]]) -> list[str]:
+    """The words of all sites, sorted. `words` has those of each site that this process holds."""
+    texts = [[word.encode() for word in set(part)] for part in words]
+    sizes = ([len(part), *(max(map(len, part), default=0) > _WIDTHS)] for part in texts)
+    count, *too_narrow = masked_sum(f"{about}: how many, and how long", sizes, ())
+    if not count:
+        return []
+    width = (int(_WIDTHS[np.count_nonzero(too_narrow)]) + _CHECK_BYTES) // 4
+    recorded = sorted({word.replace("\t", ": ") for part in words for word in part})
+    size = 8 + int(count) // 2
+    while True:
+        table = masked_sum(about, (_table(part, size, width) for part in texts), recorded)
+        if (found := _names(table.astype(np.int64), size, width)) is not None:
+            return sorted(text.decode() for text in found)
+        size *= 2
 
 
 def _slots(text: bytes, size: int) -> np.ndarray:

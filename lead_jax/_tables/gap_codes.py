@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lead_jax._tables.declarations import Remedies
 from lead_jax.data._cells import Cells
 
 _NINES = 10.0 ** np.arange(1, 10) - 1
@@ -9,19 +10,19 @@ _NEAR = 4  # A code stands alone if no other number of its sign has a quarter of
 _FAR = 20  # One row alone must stand this much further out, or it may be an honest outlier.
 
 
-def reach(numbers: np.ndarray) -> list[int]:
-    """How many of 9, 99, 999 and so on have other numbers near or beyond them; and of -9, -99."""
+def reach(numbers: np.ndarray) -> np.ndarray:
+    """Whether other numbers lie near or beyond 9, 99, 999 and so on. A second row has -9, -99."""
     ordinary = numbers[~np.isnan(numbers) & (_nines(numbers) == 0)]
-    return [int((_NEAR * (sign * ordinary).max(initial=0) > _NINES).sum()) for sign in (1, -1)]
+    return np.array([_NEAR * (sign * ordinary).max(initial=0) > _NINES for sign in (1, -1)])
 
 
-def may_hold_one(numbers: np.ndarray, reach_up: int, reach_down: int) -> bool:
-    up, down = np.append(_NINES, np.inf)[[reach_up, reach_down]] - 2
+def may_hold_one(numbers: np.ndarray, reached: np.ndarray) -> bool:
+    up, down = np.append(_NINES, np.inf)[reached.sum(axis=1)] - 2
     return bool(((numbers >= up) | (numbers <= -down)).any())
 
 
-def check(cells: Cells, reach_up: int, reach_down: int) -> None:
-    """Raises at a code that lies beyond the reach of all shares' numbers."""
+def check(cells: Cells, reached: np.ndarray, remedies: Remedies) -> None:
+    """Raise at a code that lies beyond the reach of all sites' numbers."""
     numbers, nines = cells.numbers, _nines(cells.numbers)
     others = numbers[~np.isnan(numbers) & (nines == 0)]
     for code in np.unique(nines[nines != 0]) if len(np.unique(others)) > 1 else ():
@@ -29,14 +30,15 @@ def check(cells: Cells, reach_up: int, reach_down: int) -> None:
         # Small codes are also common values, so they need more rows.
         least = max(5 if size == 9 else 3, len(cells.codes) / 200) if size < 999 else 2
         lone = size >= 999 and size > _FAR * abs(others).max()
-        beyond = size in _NINES[reach_up if code > 0 else reach_down :]
+        beyond = size in _NINES[~reached[0 if code > 0 else 1]]
         if beyond and (lone or cells.rows_with(chosen) >= least):
             raise cells.error(
                 chosen,
                 f"is in {cells.rows_with(chosen):,} row(s), far from all other values. It looks"
-                f" like a code for a gap, as --na={numbers[chosen][0]:.8g} would read it.",
-                "Name a code for a gap with --na, or keep it as a number with"
-                f" --keep {cells.name!r}.",
+                f" like a code for a gap, as {remedies.gap_code(f'{numbers[chosen][0]:.8g}')} would"
+                " read it.",
+                f"If it is such a code, {remedies.gap(cells.name)}. If it is a number,"
+                f" {remedies.number(cells.name)}.",
             )
 
 

@@ -1,0 +1,91 @@
+"""One site's part in a plan: its table, its floor, its consents, and its values for a formula."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+
+from lead_jax._analysis.plan import SITE, Model, Plan
+from lead_jax._formulas.expressions import Expression, Values
+from lead_jax._tables import columns, kinds
+from lead_jax._tables.declarations import Declared, PlanRemedies
+from lead_jax._tables.frame import Frame
+from lead_jax.data._dataset import Feature
+from lead_jax.data._spelling import fold, tidy
+
+# What a site's owner can agree to, and what that gives away.
+CONSENTS = {
+    "two-sites": "With two sites, the total shows each the other's own sums",
+    "site-term": "A term for the site shows each site's own sums",
+    "leave-site-out": "Totals with and without a site differ by that site's own sums",
+    "rare-rows": "Rows that are rare at this site stay in, where they are not rare in the pool",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class SiteTable:
+    """What a site brings to a plan, before it has met the others."""
+
+    frame: Frame
+    min_cell: int
+    consents: Collection[str]
+
+    @property
+    def name(self) -> str:
+        return self.frame.name
+
+
+class SiteRows:
+    """A site's rows, read by the features that all sites have agreed on."""
+
+    def __init__(self, table: SiteTable, features: Mapping[str, Feature]) -> None:
+        self.name, self.rows = table.name, table.frame.rows
+        self.min_cell, self.consents = table.min_cell, table.consents
+        self._columns = {name: columns.typed(table.frame, f) for name, f in features.items()}
+        self._values: dict[Expression, Values] = {}
+
+    def values(self, expression: Expression) -> Values:
+        """Of all rows, with gaps."""
+        if expression not in self._values:
+            self._values[expression] = expression.evaluate(self._columns.__getitem__)
+        return self._values[expression]
+
+    def numbers(self, expression: Expression) -> np.ndarray:
+        values = self.values(expression)
+        assert isinstance(values, np.ndarray)
+        return values
+
+    def gaps(self, expression: Expression) -> np.ndarray:
+        """The rows in which a gap leaves the expression with no value."""
+        in_a_column = [pd.isna(self._columns[name]) for name in expression.columns]
+        return pd.isna(self.values(expression)) & np.any(in_a_column, axis=0)
+
+    def complete(self, model: Model) -> np.ndarray:
+        """The rows that a model can use."""
+        required = [*model.expressions, *map(Expression.of_column, model.keys.complete)]
+        return ~np.any([self.gaps(expression) for expression in required], axis=0)
+
+
+def declared_by(plan: Plan, frame: Frame) -> Frame:
+    """The frame with the plan's columns in use. Raises at a column that the table lacks."""
+    find = frame.tables[0].find
+    for keys, name in plan.named_columns():
+        if fold(name) != SITE:
+            plan.checked(keys, functools.partial(find, name))
+    declarations = {fold(name): declared for name, declared in plan.declarations.items()}
+    frame = dataclasses.replace(frame, declarations=declarations, remedies=PlanRemedies())
+    return frame.using(plan.columns)
+
+
+def checked(frame: Frame) -> Frame:
+    """With the site's name as a column, if the plan needs it. A bad cell shows before any link."""
+    if SITE in map(fold, frame.columns) and not frame.has(SITE):
+        declared = frame.declarations.get(SITE, Declared())
+        as_written = Declared("category", declared.levels, declared.reference, keep=True)
+        frame = dataclasses.replace(frame, declarations={**frame.declarations, SITE: as_written})
+        frame = frame.with_constant(SITE, tidy(frame.name))
+    for name in frame.columns:
+        kinds.check_alone(frame, name)
+    return frame

@@ -1,0 +1,132 @@
+"""A plan's families. Each owns its facts, so that no other code tells them apart."""
+
+import abc
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, special
+
+from lead_jax._glm import families, newton
+from lead_jax._glm.likelihoods import Cox, Independent, Likelihood, Rows
+from lead_jax._pooling.contract import Pool
+
+
+class Regression(abc.ABC):
+    """
+    Attributes:
+        name: As a plan writes it.
+        title: For a report.
+        ratio: What the exponential of an estimate is called, if it means something.
+        stored_as: The `model` of its file.
+        most_classes: Of its outcome, or 0 if that is a number.
+        least_outcome: The lowest value that the outcome can have.
+        has_events: A level with no events would have an infinite estimate.
+        is_survival: Its outcome is a time with an event. Each site has its own baseline hazard.
+        has_dispersion: Its variance is estimated, so its intervals are by the t distribution.
+        may_be_wide: LEAD can fit it, where Newton's method would send too much.
+    """
+
+    name: str
+    title: str
+    stored_as: str
+    ratio: str | None = None
+    most_classes = 0
+    least_outcome = -np.inf
+    has_events = True
+    is_survival = False
+    has_dispersion = False
+    may_be_wide = False
+
+    @abc.abstractmethod
+    def likelihood(self, classes: int, penalized: bool) -> Likelihood: ...
+
+    def intercepts(self, mean: np.ndarray) -> np.ndarray | None:
+        """Of the model with no term, from the outcome's mean or the classes' shares."""
+        return None
+
+    def first_guess(self, shares: Sequence[Rows], pool: Pool, about: str) -> np.ndarray | None:
+        """Where Newton's method starts, if the intercepts alone are not near enough."""
+        return None
+
+    def linear_scale(self, predicted: np.ndarray) -> np.ndarray:
+        """Predictions on the scale of the linear predictor, where they are nearly normal."""
+        return predicted
+
+    def omitted_loss(self, rows: Rows) -> float | None:
+        """What the loss leaves out of these rows' negative log-likelihood, if anything."""
+        return None
+
+    def log_likelihood(self, loss: float, rows: float) -> float:
+        return -loss
+
+
+class Linear(Regression):
+    name, title, stored_as = "gaussian", "linear regression", "linear"
+    has_events, has_dispersion, may_be_wide = False, True, True
+
+    def likelihood(self, classes: int, penalized: bool) -> Likelihood:
+        return Independent(families.Gaussian())
+
+    def intercepts(self, mean: np.ndarray) -> np.ndarray:
+        return mean
+
+    def log_likelihood(self, loss: float, rows: float) -> float:
+        return float(-rows / 2 * (1 + np.log(4 * np.pi * loss / rows)))
+
+
+class Logistic(Regression):
+    name, title, stored_as = "binomial", "logistic regression", "logistic"
+    ratio, most_classes, may_be_wide = "Odds ratio", 2, True
+
+    def likelihood(self, classes: int, penalized: bool) -> Likelihood:
+        # With no penalty to choose among equal fits, the first class must be the reference.
+        return Independent(families.family_for(classes), pinned=classes > 2 and not penalized)
+
+    def intercepts(self, mean: np.ndarray) -> np.ndarray:
+        return np.log(mean / mean[0])
+
+    def linear_scale(self, predicted: np.ndarray) -> np.ndarray:
+        return special.logit(predicted.clip(1e-15, 1 - 1e-15))
+
+
+class MultinomialLogistic(Logistic):
+    name, title = "multinomial", "multinomial logistic regression"
+    ratio, most_classes = "Relative risk ratio", 30
+
+
+class PoissonRegression(Regression):
+    name, title, stored_as = "poisson", "Poisson regression", "poisson"
+    ratio, least_outcome = "Rate ratio", 0
+
+    def likelihood(self, classes: int, penalized: bool) -> Likelihood:
+        return Independent(families.Poisson())
+
+    def first_guess(self, shares: Sequence[Rows], pool: Pool, about: str) -> np.ndarray:
+        """Weighted least squares on the logarithms of the counts, as R starts."""
+        zeros, squares = np.zeros((1, shares[0].x.shape[1])), Independent(families.Gaussian())
+        logs = (s._replace(y=np.log(s.y + 0.5), weights=s.weights * (s.y + 0.5)) for s in shares)
+        found = newton.pooled(pool, about, (squares.derivatives(s, zeros, False) for s in logs))
+        gradient = np.nan_to_num(found.gradient)
+        return -linalg.lstsq(found.hessian, gradient, check_finite=False)[0][None]
+
+    def linear_scale(self, predicted: np.ndarray) -> np.ndarray:
+        return np.log(predicted.clip(1e-15))
+
+    def omitted_loss(self, rows: Rows) -> float:
+        counts = rows.y
+        return rows.weights @ (special.gammaln(counts + 1) + counts - special.xlogy(counts, counts))
+
+
+class CoxRegression(Regression):
+    name, stored_as = "cox", "cox"
+    title = "Cox regression, stratified by site, with Efron's method for ties"
+    ratio, least_outcome, is_survival = "Hazard ratio", 0, True
+
+    def likelihood(self, classes: int, penalized: bool) -> Likelihood:
+        return Cox()
+
+
+REGRESSIONS: dict[str, Regression] = {
+    kind.name: kind()
+    for kind in (Linear, Logistic, MultinomialLogistic, PoissonRegression, CoxRegression)
+}

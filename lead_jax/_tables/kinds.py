@@ -69,12 +69,13 @@ def settle(
     outcomes: Collection[str] = (),
 ) -> dict[str, Feature]:
     """Each column's feature, once it is clear that all sites write it in that way."""
+    together(frames, pool, policy, lambda frame: [check_alone(frame, name) for name in surveyed])
     first = frames[0]
     kinds = {name: kind_of(first, name, found) for name, found in surveyed.items()}
     doubts = first.choices.rules.refuses_doubts
     unsaid = [name for name in surveyed if doubts and not first.declared(name).kind]
     for name in unsaid:
-        if _sites_differ(surveyed[name], kinds[name], name in outcomes):
+        if sites_differ(surveyed[name], kinds[name], name in outcomes):
             raise _other_types(frames, pool, policy, name, surveyed[name], kinds[name])
     suspects = [
         name
@@ -86,7 +87,6 @@ def settle(
 
     def check(frame: Frame) -> None:
         for name in surveyed:
-            check_alone(frame, name)
             if kinds[name] is None:
                 _refuse_words(frame, name)
             if name in reach and gap_codes.may_hold_one(frame.cells(name).numbers, reach[name]):
@@ -161,7 +161,7 @@ def _feature(frame: Frame, name: str, kind: Kind, found: Evidence, is_outcome: b
     return feature
 
 
-def _sites_differ(found: Evidence, kind: Kind | None, is_outcome: bool) -> bool:
+def sites_differ(found: Evidence, kind: Kind | None, is_outcome: bool = False) -> bool:
     """Whether some site's cells speak against the kind that all sites' flags give."""
     if kind == "number":
         return bool(found.only_within_one and found.percentages and found.beyond_one)

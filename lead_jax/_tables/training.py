@@ -178,8 +178,7 @@ def _candidates(rows: _Rows, names: Sequence[str]) -> dict[str, Evidence]:
         found = kinds.survey(rows.frames, surveyed_names, rows.pool, rows.policy)
     if rows.policy.shows_sites and len(names) > 1:
         for name, counts in identifiers.counted(rows.frames, names, rows.open_pool).items():
-            kind = kinds.kind_of(first, name, found[name])
-            if found[name].present and identifiers.is_one(first, name, kind, counts):
+            if found[name].present and _is_identifier(first, name, found[name], counts):
                 left_out.add(name)
     for name in names:
         if name in left_out:
@@ -190,6 +189,15 @@ def _candidates(rows: _Rows, names: Sequence[str]) -> dict[str, Evidence]:
     if not found:
         raise Refusal(f"{rows.source} has no feature but empty columns and identifiers.")
     return found
+
+
+def _is_identifier(frame: Frame, name: str, found: Evidence, counts: identifiers.Counts) -> bool:
+    kind = kinds.kind_of(frame, name, found)
+    # Measurements beside another site's words have many values too. They are refused, not dropped.
+    is_in_doubt = found.words and kinds.sites_differ(found, kind) and frame.choices.rules.refuses_merges
+    if is_in_doubt and not identifiers.is_named_as_one(frame, name):
+        return False
+    return identifiers.is_one(frame, name, kind, counts)
 
 
 def _complete_rows(frame: Frame, features: Mapping[str, Feature]) -> np.ndarray:

@@ -112,11 +112,12 @@ def _statistical(
     module = checks.optional_module("pyreadstat", "tables")
     read, content = getattr(module, _STATISTICAL[suffix]), _sources.read_bytes(path, choices.part)
     options = {"encoding": choices.encoding} if choices.encoding and suffix != ".por" else {}
+    own_dates = choices.rules.all_date_formats  # pyreadstat knows only some of the formats.
     with_gaps = {"user_missing": True} if _STATISTICAL[suffix] == "read_sav" else {}
     try:
         declared = read(io.BytesIO(content), metadataonly=True, **options, **with_gaps)[1]
         limit_table(path, declared.number_rows or 0, declared.number_columns, 64)
-        frame, about = read(io.BytesIO(content), **options)
+        frame, about = read(io.BytesIO(content), disable_datetime_conversion=own_dates, **options)
     except (module.ReadstatError, module.PyreadstatError, UnicodeError) as error:
         raise ValueError(
             f"{path} cannot be read ({error}). Save it again, or give its --encoding."
@@ -124,15 +125,16 @@ def _statistical(
     labels = {}
     for name in frame.columns:
         column, named = frame[name], about.variable_value_labels.get(name, {})
+        form, dates = about.original_variable_types.get(name) or "", None
+        if own_dates and pd.api.types.is_numeric_dtype(column):
+            dates = as_dates(column.to_numpy(float), form, suffix)
+        if dates is not None:
+            frame[name], named = dates, {}
         if choices.rules.value_labels:
             named = _distinct_labels(named)
             labels[fold(name)] = _labels(column, named, declared.missing_ranges.get(name, ()))
         if named:
             frame[name] = [named.get(value, value) for value in column]
-        elif choices.rules.all_date_formats and pd.api.types.is_numeric_dtype(column):
-            form = about.original_variable_types.get(name) or ""
-            if (dates := as_dates(column.to_numpy(float), form, suffix)) is not None:
-                frame[name] = dates
     return frame, labels
 
 

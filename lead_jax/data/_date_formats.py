@@ -1,4 +1,4 @@
-"""Dates that Stata, SPSS and SAS store as numbers, in the formats that pyreadstat leaves so."""
+"""Dates that Stata, SPSS and SAS store as numbers, and mark by a column's display format."""
 
 import re
 from typing import NamedTuple

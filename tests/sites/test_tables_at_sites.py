@@ -79,7 +79,7 @@ PENDING = np.where(np.arange(100) < 5, "pending", B.bmi.astype(str))
     ("a", "b", "flags", "message"),
     [
         ("a.csv", "b_not_measured.csv", {}, "'bmi' holds numbers at a; words at b.*--na"),
-        (A, B.assign(bmi=PENDING), {"target": "bmi"}, "'bmi' holds .*and words at b.*--na"),
+        (A, B.assign(bmi=PENDING), {"target": "bmi"}, "At b, a cell of 'bmi' cannot.*--na"),
         ("a.csv", "b_yes.csv", {}, r"\('0', '1'\) at a; .*\('no', 'yes'\) at b.*--categorical"),
         (A, B.assign(event=B.event + 1), {}, "'0', '1' at a; '1', '2' at b.*--categorical 'event'"),
         (A.assign(g=1 + A.age % 2), B.assign(g=GRADES), {}, r"'1', '2'\) at a.*'I', 'II'\) at b"),

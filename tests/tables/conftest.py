@@ -1,0 +1,1 @@
+from tests.sites.conftest import network  # noqa: F401

@@ -15,11 +15,26 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    text = "compile as users do; by default XLA skips its costly passes, which halves the time"
+    parser.addoption("--optimized", action="store_true", help=text)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _own_cache(tmp_path_factory):
-    """One folder for all workers, and not the user's."""
+    """One folder for all workers, and not the user's. Many tests compile the same programs."""
     base = tmp_path_factory.getbasetemp()
-    os.environ["XDG_CACHE_HOME"] = str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["XDG_CACHE_HOME"] = str(shared)
+    jax.config.update("jax_compilation_cache_dir", str(shared / "compiled-in-tests"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(autouse=True)
+def _quick_compilation(request):
+    """Most tests spend their time in compiling. The processes that they start are not affected."""
+    optimized = request.config.getoption("optimized") or "optimized" in request.keywords
+    jax.config.update("jax_disable_most_optimizations", not optimized)
 
 
 @pytest.fixture(autouse=True)

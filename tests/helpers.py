@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from jax.sharding import Mesh
 
 import lead_jax
@@ -51,6 +52,13 @@ class Quadratic:
 
     def error(self, tx, steps):
         return np.abs(self.trajectory(tx, steps)[0][-1] - self.optimum).max()
+
+
+def few_and_many(for_ci, for_a_release):
+    return [
+        pytest.param(for_ci, marks=pytest.mark.slow, id="few"),
+        pytest.param(for_a_release, marks=pytest.mark.soak, id="many"),
+    ]
 
 
 def mesh_of(devices):

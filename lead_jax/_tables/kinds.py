@@ -69,7 +69,12 @@ def settle(
     outcomes: Collection[str] = (),
 ) -> dict[str, Feature]:
     """Each column's feature, once it is clear that all sites write it in that way."""
-    together(frames, pool, policy, lambda frame: [check_alone(frame, name) for name in surveyed])
+
+    def check_each_alone(frame: Frame) -> None:
+        for name in surveyed:
+            check_alone(frame, name)
+
+    together(frames, pool, policy, check_each_alone)
     first = frames[0]
     kinds = {name: kind_of(first, name, found) for name, found in surveyed.items()}
     doubts = first.choices.rules.refuses_doubts

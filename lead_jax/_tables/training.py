@@ -194,7 +194,9 @@ def _candidates(rows: _Rows, names: Sequence[str]) -> dict[str, Evidence]:
 def _is_identifier(frame: Frame, name: str, found: Evidence, counts: identifiers.Counts) -> bool:
     kind = kinds.kind_of(frame, name, found)
     # Measurements beside another site's words have many values too. They are refused, not dropped.
-    is_in_doubt = found.words and kinds.sites_differ(found, kind) and frame.choices.rules.refuses_merges
+    is_in_doubt = (
+        found.words and kinds.sites_differ(found, kind) and frame.choices.rules.refuses_merges
+    )
     if is_in_doubt and not identifiers.is_named_as_one(frame, name):
         return False
     return identifiers.is_one(frame, name, kind, counts)

@@ -14,7 +14,7 @@ import pytest
 
 from lead_jax import load_model
 from lead_jax._app.cli import launch
-from tests.helpers import assert_close, finish, wait_for
+from tests.helpers import assert_close, few_and_many, finish, wait_for
 
 LONG = ["--algorithm", "lead", "--agents", 4, "--batch-size", 4, "--learning-rate", 0.003]
 
@@ -106,8 +106,9 @@ def test_launch_leaves_no_process_behind(victim, start, tmp_path):
     assert finish(launcher)[0] != 0
 
 
-@pytest.mark.slow
-def test_twenty_kills_all_resume_to_the_unbroken_result(cli, start, tmp_path):
+@pytest.mark.optimized
+@pytest.mark.parametrize("kills", few_and_many(4, 20))
+def test_every_kill_resumes_to_the_unbroken_result(kills, cli, start, tmp_path):
     flags = ["run", *LONG, "--steps", 4000, "--checkpoint-every", 100, "--resume", "--out"]
     assert cli(*flags, tmp_path / "unbroken")[0] == 0
     expected, rng, mid_save = (
@@ -115,7 +116,7 @@ def test_twenty_kills_all_resume_to_the_unbroken_result(cli, start, tmp_path):
         random.Random(0),
         0,
     )
-    for attempt in range(20):
+    for attempt in range(kills):
         folder = tmp_path / str(attempt)
         partial = folder / "checkpoints" / "lead" / "partial"
         process = start(*flags, folder)
@@ -129,7 +130,7 @@ def test_twenty_kills_all_resume_to_the_unbroken_result(cli, start, tmp_path):
         mid_save += partial.exists()
         assert cli(*flags, folder)[0] == 0
         assert (folder / "curves.csv").read_text() == expected
-    assert mid_save >= 3
+    assert mid_save >= kills // 6
 
 
 @pytest.mark.slow
@@ -142,7 +143,7 @@ def test_a_folder_that_the_hosts_do_not_share_is_found_at_the_start(start, tmp_p
     assert all("folder that all hosts share" in finish(host)[2] for host in hosts)
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_a_live_but_slow_peer_is_waited_for(start, tmp_path):
     (script := tmp_path / "script.py").write_text(
         "import time, jax, jax.numpy as jnp, numpy as np, lead_jax\n"

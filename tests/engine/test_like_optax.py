@@ -96,6 +96,11 @@ IDIOMS = {
 QUICK = ("adam", "lead")
 
 
+@functools.cache
+def bare(name, dtype):
+    return trained(MAKERS[name](0.25), {"w": jnp.zeros((4, 6), dtype)})
+
+
 @pytest.mark.parametrize("idiom", IDIOMS)
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MAKERS]
@@ -104,7 +109,7 @@ def test_an_idiom_changes_nothing(name, idiom):
     if (name, idiom) == ("adam", "bfloat16, inject_hyperparams"):
         pytest.skip("optax.adam's own b2 rounds to 1 there.")
     half = idiom.startswith("bfloat16")
-    expected = trained(MAKERS[name](0.25), {"w": jnp.zeros((4, 6), "bfloat16" if half else "f")})
+    expected = bare(name, "bfloat16" if half else "f")
     assert_close(IDIOMS[idiom](MAKERS[name]), expected, 0.05 if half else 1e-5)
 
 

@@ -15,7 +15,7 @@ from lead_jax._federation.protocol.gossip import Gossip
 from lead_jax._federation.protocol.membership import Membership
 from lead_jax._federation.protocol.messages import Refused
 from lead_jax._federation.protocol.rounds import Cadence
-from tests.helpers import RING
+from tests.helpers import RING, few_and_many
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -122,12 +122,12 @@ def error_after(seed, faulty_ticks=120, most_ticks=40_000):
 
 
 def test_every_schedule_is_exact_once_the_faults_stop():
-    assert max(map(error_after, range(8))) < 1e-8
+    assert max(map(error_after, range(4))) < 1e-8
 
 
-@pytest.mark.slow
-def test_more_schedules():
-    assert [seed for seed in range(8, 40) if not error_after(seed) < 1e-8] == []
+@pytest.mark.parametrize("seeds", few_and_many(range(4, 16), range(16, 40)))
+def test_more_schedules(seeds):
+    assert [seed for seed in seeds if not error_after(seed) < 1e-8] == []
 
 
 def test_a_dual_that_outlives_its_link_is_caught(monkeypatch):

@@ -8,6 +8,7 @@ import pytest
 
 from lead_jax._app.jobs import progress
 from lead_jax._app.jobs.spec import Spec
+from tests.helpers import few_and_many
 from tests.sites.memory import Network
 
 NAMES = "abc"
@@ -102,10 +103,9 @@ def test_all_end_with_the_pooled_model_whatever_happens(sites, saves_can_kill):
     assert {process.job.progress.outcome is None for process in killed} == {True, False}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("first", range(20, 1020, 250))
-def test_a_thousand_schedules(first, sites, saves_can_kill):
-    for seed in range(first, first + 250):
+@pytest.mark.parametrize("seeds", few_and_many(range(20, 120), range(120, 1020)))
+def test_a_thousand_schedules(seeds, sites, saves_can_kill):
+    for seed in seeds:
         assert survives(sites, saves_can_kill, seed), seed
         saves_can_kill.clear()
 

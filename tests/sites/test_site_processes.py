@@ -11,7 +11,7 @@ import pytest
 from sklearn import datasets, linear_model
 
 import lead_jax
-from tests.helpers import finish, wait_for
+from tests.helpers import few_and_many, finish, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -104,7 +104,8 @@ with lead_jax.Site(f"kits/{name}", tx, np.zeros(40, "f"), wait=0) as site:
 """
 
 
-def test_twenty_kills_leave_no_trace(network, tmp_path):
+@pytest.mark.parametrize("kills", few_and_many(3, 20))
+def test_kills_leave_no_trace(kills, network, tmp_path):
     network("abc")
     rng, processes = random.Random(0), {}
 
@@ -118,7 +119,7 @@ def test_twenty_kills_leave_no_trace(network, tmp_path):
     try:
         for name in "abc":
             restart(name)
-        for name in rng.choices("abc", k=20):
+        for name in rng.choices("abc", k=kills):
             wait_for(lambda: all(report(n).startswith("3") for n in "abc"), processes[name])
             processes[name].kill()
             processes[name].wait()

@@ -13,7 +13,7 @@ import lead_jax
 from lead_jax._problems.loading import load
 from lead_jax._tables.policy import Refusal
 from lead_jax.data._choices import Columns
-from tests.helpers import assert_close, finish
+from tests.helpers import assert_close, few_and_many, finish
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 A, B = (pd.read_csv(CASES / "base.csv")[rows] for rows in (slice(200), slice(200, None)))
@@ -203,9 +203,7 @@ def assert_alike(expected, description, weights):
     assert np.linalg.norm(weights - expected[2]) < 1e-5 * np.linalg.norm(expected[2])
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(12), pytest.param(range(12, 100), marks=pytest.mark.slow)], ids=["few", "many"]
-)
+@pytest.mark.parametrize("seeds", [range(12), *few_and_many(range(12, 30), range(30, 100))])
 def test_sites_give_the_model_of_run_or_its_refusal_and_send_no_secret(seeds, in_memory, tmp_path):
     refused = 0
     for seed in seeds:

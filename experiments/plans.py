@@ -1,6 +1,6 @@
 """Plans at real sites: a `lead-jax site --plan` process for each, on loopback.
 
-python -m experiments.plans accuracy        Beside statsmodels, on ten public tables.
+python -m experiments.plans accuracy        With exact sums, beside statsmodels on ten tables.
 python -m experiments.plans scale [ROWS]    Five models of 50 terms at 10 sites.
 """
 
@@ -44,7 +44,7 @@ def main() -> None:
 def accuracy(case: public_tables.Case) -> Row:
     with tempfile.TemporaryDirectory() as name:
         pooled = public_tables.write(case, folder := Path(name))
-        at_sites(folder, "abc", *_FLAGS)
+        at_sites(folder, "abc", *_FLAGS, "--allow", "exact", *public_tables.flags(pooled))
         found = pd.read_csv(folder / "a" / "m" / "coefficients.csv")
         (fit,) = json.loads((folder / "a" / "results.json").read_text())
     distance = public_tables.distance(found, public_tables.reference(case, pooled)[0])

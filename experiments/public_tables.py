@@ -71,9 +71,13 @@ def write(case: Case, folder: Path) -> pd.DataFrame:
         rows.to_csv(folder / "tables" / f"{name}.csv", index=False)
     keys = {"formula": case.formula, "family": case.family, **case.keys}
     lines = (f"{key} = {json.dumps(value)}" for key, value in keys.items())
-    small = ["min_cell = 1"] * (len(frame) < 300)  # Some of their sites have few rows of a level.
-    (folder / "plan.toml").write_text("\n".join([*small, "[models.m]", *lines]))
+    (folder / "plan.toml").write_text("\n".join(["[models.m]", *lines]))
     return pd.concat(pd.read_csv(folder / "tables" / f"{n}.csv").assign(site=n) for n in "abc")
+
+
+def flags(pooled: pd.DataFrame) -> list[str]:
+    """The smallest tables have levels of a few rows, so their sites lower the floor."""
+    return ["--min-cell", "1"] * (len(pooled) < 300)
 
 
 def reference(case: Case, pooled: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, float]]:

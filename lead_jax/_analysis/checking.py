@@ -1,132 +1,166 @@
-"""ROC, calibration and RMSE from masked counts, for all models in the same four rounds.
+"""ROC, calibration and RMSE from masked counts, for all models in the same three rounds.
 
 The bins follow the pooled mean and spread of the predictions, and the outer two are open, so no
-least or greatest value shows. Small bins are merged before any outcome is summed in them, as are
-those that would be small once a member has taken out its own rows.
+least or greatest value shows. No prediction is summed within a bin, as the digits of such a sum
+would name its rows.
 """
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from lead_jax._analysis.disclosure import are_few
+from lead_jax._analysis import readers
+from lead_jax._analysis.blurring import Blur
 from lead_jax._analysis.fitting import Predictions
 from lead_jax._analysis.results import Bin, Check, Fit
-from lead_jax._pooling.contract import Pool, any_by_key, sum_by_key
+from lead_jax._pooling.contract import Pool, sum_by_key
 
-_MOST_BINS, _BINS_OF_A_QUANTITY = 500, 10
+_RANK_BINS, _EXACT_RANK_BINS = 20, 500  # Two rows in one of these are a tie, for the AUC.
+_SHOWN_BINS, _CELLS_IN_A_BIN = 10, 4  # A bin that is shown has that many times min_cell rows.
 
 Key = tuple[str, int]  # A model, and a column of its predictions.
 
 
-def check(
-    pool: Pool, fits: Mapping[str, Fit], own: Mapping[str, Sequence[Predictions]], least: int
-) -> None:
-    """`own` has each model's predictions at each site."""
-    parts = [
-        {
-            (name, k): Predictions(p.predicted[:, k], p.observed[:, k])
-            for name, p in zip(own, site, strict=True)
-            for k in range(p.predicted.shape[1])
-        }
-        for site in zip(*own.values(), strict=True)
-    ]
-    if not parts:
-        return
+class _Rows(NamedTuple):
+    """One site's, for one column. `scores` are the predictions on the linear scale."""
 
-    def scores(key: Key, part: Predictions) -> np.ndarray:
-        return fits[key[0]].regression.linear_scale(part.predicted)
+    scores: np.ndarray
+    errors: np.ndarray
+    observed: np.ndarray
+    blur: Blur
 
-    def moments(key: Key, part: Predictions) -> list[float]:
-        values, errors = scores(key, part), part.predicted - part.observed
-        return [values.sum(), values @ values, errors @ errors]
 
-    given = [{key: moments(key, part) for key, part in site.items()} for site in parts]
-    sums = sum_by_key(pool, "the predictions' sums and squared errors", given)
-    means = {key: np.nan_to_num(values) / fits[key[0]].rows_used for key, values in sums.items()}
+class _Binning:
+    """The bins of one column, from pooled sums alone. They are equally likely for normal scores."""
 
-    def size(key: Key) -> int:
-        most = _MOST_BINS if fits[key[0]].classes else _BINS_OF_A_QUANTITY
-        return int(np.clip(fits[key[0]].rows_used // least, 1, most))
+    def __init__(self, fit: Fit, sums: np.ndarray, counts: readers.Counts) -> None:
+        self.fit, self.counts, self.has_classes = fit, counts, bool(fit.classes)
+        self.rows, total, squares, errors = np.nan_to_num(sums)
+        self.is_sound, self.rows = not np.isnan(sums).any(), max(self.rows, 1)
+        self.mean, self.rmse = total / self.rows, math.sqrt(errors / self.rows)
+        self.sd = math.sqrt(max(squares / self.rows - self.mean**2, 0))
+        self.size = _EXACT_RANK_BINS if counts.exact and self.has_classes else _RANK_BINS
+        self.in_bins: np.ndarray = np.zeros(0)
+        self.groups: np.ndarray = np.zeros(0, int)
 
-    def bins(key: Key, part: Predictions) -> np.ndarray:
-        mean, square, _ = means[key]
-        normal = special.ndtri(np.arange(1, size(key)) / size(key))
-        edges = mean + math.sqrt(max(square - mean**2, 0)) * normal
+    def prediction_at(self, places: np.ndarray) -> np.ndarray:
+        """At these places along the bins, which run from 0 to `size`."""
+        scores = self.mean + self.sd * special.ndtri(places / self.size)
+        return self.fit.regression.predicted(scores)
+
+    def bins_of(self, rows: _Rows) -> np.ndarray:
+        edges = self.mean + self.sd * special.ndtri(np.arange(1, self.size) / self.size)
         # In float32, rows that are alike fall in one bin however each machine has rounded them.
-        return np.searchsorted(edges.astype("f"), scores(key, part).astype("f"))
+        return np.searchsorted(edges.astype("f"), rows.scores.astype("f"))
 
-    places = [{key: bins(key, part) for key, part in site.items()} for site in parts]
-    binned = [{k: np.bincount(at, minlength=size(k)) for k, at in h.items()} for h in places]
-    counts = sum_by_key(pool, "the rows in each bin of the predictions", binned)
-    merged = {key: merged_bins(values, least) for key, values in counts.items()}
+    def adopt(self, in_bins: np.ndarray) -> None:
+        """Group the bins by their pooled counts, before any outcome is summed in them."""
+        least = max(self.rows / (_SHOWN_BINS + 2), _CELLS_IN_A_BIN * self.counts.min_cell)
+        self.in_bins, self.groups = in_bins, merged_bins(in_bins[:, None], least)
 
-    def too_few(key: Key, own: np.ndarray) -> np.ndarray:
-        total, known = (_run_totals(np.bincount(merged[key], c)) for c in (counts[key], own))
-        return are_few(total, known, least)
+    @property
+    def typical(self) -> np.ndarray:
+        """Each group's mean prediction, as far as the counts in its bins show it."""
+        rows = self.in_bins.clip(1e-9)
+        middles = self.prediction_at(np.arange(self.size) + 0.5)
+        return np.bincount(self.groups, rows * middles) / np.bincount(self.groups, rows)
 
-    flags = [{key: too_few(key, own) for key, own in site.items()} for site in binned]
-    few = any_by_key(pool, "whether a run of bins has few rows beside a site's", flags)
-    merged = {k: _joined(np.bincount(own, counts[k]), few[k])[own] for k, own in merged.items()}
+    def outcomes(self, rows: _Rows) -> np.ndarray:
+        """Each group's rows and its sum of outcomes, with noise. Then the sums for the AUC."""
+        bins, blur, size = self.bins_of(rows), rows.blur, self.groups[-1] + 1
+        groups, weights, y = self.groups[bins], blur.weights, rows.observed
+        if not self.has_classes:
+            sums = np.bincount(groups, weights * (y - self.typical[groups]), size)
+            sums = sums + self.rmse * blur.noise(groups, size, "outcomes")
+            return np.concatenate([blur.counts(groups, size), sums])
+        events, others = (blur.counts(np.where(y == k, groups, -1), size) for k in (1, 0))
+        ranks = ((self.in_bins.cumsum() - self.in_bins / 2) / self.in_bins.sum())[bins]
+        return np.concatenate(
+            [events + others, events, [weights @ (ranks * y), weights @ ranks, weights @ y]]
+        )
 
-    def in_bins(key: Key, part: Predictions, at: np.ndarray) -> np.ndarray:
-        """And one sum of ranks in the unmerged bins, so that merging does not blur the AUC."""
-        ranks = (counts[key].cumsum() - counts[key] / 2)[at] * bool(fits[key[0]].classes)
-        sums = [np.bincount(merged[key][at], values, merged[key][-1] + 1) for values in part]
-        return np.append(sums, ranks @ part.observed)
+    def check(self, label: str, sums: np.ndarray) -> Check:
+        size, auc = self.groups[-1] + 1, None
+        rows, outcomes, merged = sums[:size], sums[size : 2 * size], np.arange(size)
+        if self.has_classes:  # A bin with a few events, or a few rows without, joins the next.
+            merged = merged_bins(np.c_[outcomes, rows - outcomes], self.counts.min_cell)
+            of_events, of_all, events = sums[2 * size :]
+            auc = float(0.5 + of_events / events - (of_all - of_events) / (self.rows - events))
+            auc = min(max(auc, 0.0), 1.0)
+        else:
+            outcomes = outcomes + rows * self.typical
+        totals = (np.bincount(merged, x) for x in (rows, rows * self.typical, outcomes))
+        edges = self.prediction_at(np.flatnonzero(np.diff(merged[self.groups])) + 1).tolist()
+        bins = map(self._bin, *totals, [None, *edges], [*edges, None])
+        return Check(label, self.rmse, list(bins), auc)
 
-    summed = [{k: in_bins(k, h[k], at[k]) for k in h} for h, at in zip(parts, places, strict=True)]
-    found = sum_by_key(
-        pool, "the events' ranks, and predictions and outcomes in merged bins", summed
-    )
-    for key, values in found.items():
-        (predicted, observed), ranks = values[:-1].reshape(2, -1), values[-1]
-        fit, rows = fits[key[0]], np.bincount(merged[key], counts[key])
-        if np.isnan([*sums[key], *predicted]).any():
-            continue
-        columns = rows.astype(int), predicted / rows, observed / rows
-        own_bins = list(map(Bin, *(column.tolist() for column in columns)))
-        label = fit.classes[key[1] if len(fit.classes) > 2 else 1] if fit.classes else ""
-        auc = _area(ranks, observed.sum(), fit.rows_used) if fit.classes else None
-        fit.checks.append(Check(label, math.sqrt(means[key][2]), own_bins, auc))
+    def _bin(
+        self, rows: float, predicted: float, observed: float, low: float | None, high: float | None
+    ) -> Bin:
+        rows = max(rows, 1)
+        predicted, observed = predicted / rows, observed / rows
+        spread = self.rmse
+        if self.has_classes:
+            observed = min(max(observed, 0.0), 1.0)
+            spread = math.sqrt(max(observed * (1 - observed), 1 / rows))
+        means = (
+            readers.to_its_error(mean, spread / math.sqrt(rows)) for mean in (predicted, observed)
+        )
+        low, high = (None if edge is None else float(f"{edge:.4g}") for edge in (low, high))
+        return Bin(self.counts.of_a_group(rows), *means, low=low, high=high)  # type: ignore[misc]
+
+
+def check(
+    pool: Pool,
+    fits: Mapping[str, Fit],
+    predictions: Mapping[str, Sequence[tuple[Predictions, Blur]]],
+    counts: readers.Counts,
+) -> None:
+    """Add the checks to the fits. `predictions` has each model's at each site."""
+    if not predictions:
+        return
+    parts: list[dict[Key, _Rows]] = []
+    for site in zip(*predictions.values(), strict=True):
+        parts.append({})
+        for name, ((predicted, observed), blur) in zip(predictions, site, strict=True):
+            for k, (p, y) in enumerate(zip(predicted.T, observed.T, strict=True)):
+                parts[-1][name, k] = _Rows(fits[name].regression.linear_scale(p), p - y, y, blur)
+
+    def moments(rows: _Rows) -> list[float]:
+        weights = rows.blur.weights
+        return [
+            weights.sum(),
+            *(weights @ x for x in (rows.scores, rows.scores**2, rows.errors**2)),
+        ]
+
+    local = [{key: moments(rows) for key, rows in part.items()} for part in parts]
+    pooled = sum_by_key(pool, "the predictions' weighted mean, spread and squared errors", local)
+    bins = {key: _Binning(fits[key[0]], sums, counts) for key, sums in pooled.items()}
+
+    sizes = [
+        {k: rows.blur.counts(bins[k].bins_of(rows), bins[k].size) for k, rows in p.items()}
+        for p in parts
+    ]
+    for key, in_bins in sum_by_key(pool, "the rows in each bin of the predictions", sizes).items():
+        bins[key].adopt(in_bins)
+    outcomes = [{key: bins[key].outcomes(rows) for key, rows in part.items()} for part in parts]
+    for (name, k), sums in sum_by_key(
+        pool, "the outcomes in wide bins, and the events' ranks", outcomes
+    ).items():
+        classes = fits[name].classes
+        label = classes[k if len(classes) > 2 else 1] if classes else ""
+        if bins[name, k].is_sound and not np.isnan(sums).any():
+            fits[name].checks.append(bins[name, k].check(label, sums))
 
 
 def merged_bins(counts: np.ndarray, least: float) -> np.ndarray:
-    """For each bin, the number of the run of bins that it joins. Each run has `least` rows."""
-    numbers, number, rows = np.zeros(len(counts), int), 0, 0
+    """For each bin, the number of the run that it joins. Each run has `least` in every column."""
+    numbers, number, held = np.zeros(len(counts), int), 0, np.zeros(counts.shape[1])
     for index, count in enumerate(counts):
-        numbers[index], rows = number, rows + count
-        if rows >= least:
-            number, rows = number + 1, 0
+        numbers[index], held = number, held + count
+        if held.min() >= least:
+            number, held = number + 1, 0 * held
     return np.minimum(numbers, max(number - 1, 0))
-
-
-def _run_ends(bins: int) -> np.ndarray:
-    """Of the runs of 1, 2, 4, ... bins from each bin on. Its longest run goes to the last bin."""
-    return np.minimum(np.arange(bins)[:, None] + 2 ** np.arange(bins.bit_length() + 1), bins)
-
-
-def _run_totals(counts: np.ndarray) -> np.ndarray:
-    before = np.append(0, counts.cumsum())
-    return before[_run_ends(len(counts))] - before[:-1, None]
-
-
-def _joined(counts: np.ndarray, too_few: np.ndarray) -> np.ndarray:
-    """Each bin's run, by the allowed runs that put the fewest pairs of rows together."""
-    ends, pairs = _run_ends(len(counts)), np.where(too_few, np.inf, _run_totals(counts) ** 2)
-    fewest_from = np.zeros(len(counts) + 1)
-    for start in reversed(range(len(counts))):
-        pairs[start] += fewest_from[ends[start]]
-        fewest_from[start] = pairs[start].min()
-    numbers, start = np.zeros(len(counts), int), 0
-    while start < len(counts):
-        start = ends[start, pairs[start].argmin()] if fewest_from[start] < np.inf else len(counts)
-        numbers[start:] += 1
-    return numbers
-
-
-def _area(ranks: float, events: float, rows: int) -> float:
-    """Mann and Whitney's, from the sum of the events' ranks, which start at a half."""
-    return float((ranks - events**2 / 2) / (events * (rows - events)))

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from lead_jax._analysis import blurring
+from lead_jax._analysis.blurring import Blur
 from lead_jax._analysis.factors import Factors
 from lead_jax._analysis.plan import Model
 from lead_jax._analysis.sites import SiteRows
@@ -27,7 +29,11 @@ class Cohort:
 
     Attributes:
         kept: Which of each site's rows the model uses.
-        folds: For each of those, the fold in which it is held out.
+        held: For each factor and flag, which of its levels those rows have.
+        blurs: Each site's secret weights and noise for those rows.
+        rows: How many they are at all sites, with noise.
+        dominated: The columns that get no mean, as one or two rows would decide it.
+        folds: For each row, the one of `fold_count` folds in which it is held out.
         problem: Why the model is not fitted, if it is not.
         shortfalls: What else the plan asked for and does not get.
     """
@@ -36,6 +42,11 @@ class Cohort:
     kept: dict[SiteRows, np.ndarray]
     groupings: list[Grouping] = dataclasses.field(default_factory=list)
     folds: dict[SiteRows, np.ndarray] = dataclasses.field(default_factory=dict)
+    fold_count: int = 0
+    held: dict[Expression, np.ndarray] = dataclasses.field(default_factory=dict)
+    blurs: dict[SiteRows, Blur] = dataclasses.field(default_factory=dict)
+    rows: float = 0.0
+    dominated: set[Expression] = dataclasses.field(default_factory=set)
     problem: str = ""
     shortfalls: list[str] = dataclasses.field(default_factory=list)
 
@@ -47,6 +58,7 @@ class Finding(NamedTuple):
     values: ArrayLike
     why: str | Callable[[int], str]
     private: str = ""  # For the site's own log.
+    needs_rows: np.ndarray | bool = False  # For counts: where 0 is too few as well.
 
     def text(self, index: int) -> str:
         return self.why if isinstance(self.why, str) else self.why(index)
@@ -55,13 +67,23 @@ class Finding(NamedTuple):
 Finder: TypeAlias = Callable[[Cohort, SiteRows], Iterable[Finding]]
 
 
+def name_of(grouping: Sequence[Expression]) -> str:
+    return ":".join(factor.text for factor in grouping)
+
+
 class Cohorts:
     """Find each model's rows, and stop the models that the rows do not suit.
 
-    `say` writes to this site's own log.
+    Attributes:
+        site_count: Of all sites, of which this process holds `sites`.
+        say: Writes to this site's own log.
+        whole: Each site's noise for counts over its whole table.
     """
 
-    def __init__(self, factors: Factors, pool: Pool, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, factors: Factors, pool: Pool, site_count: int, say: Callable[[str], None]
+    ) -> None:
+        self.site_count, self.exact, self.whole = site_count, False, dict[SiteRows, Blur]()
         self.factors, self.sites, self.pool, self.say = factors, factors.sites, pool, say
         self.all = [
             Cohort(model, {site: site.complete(model) for site in self.sites})
@@ -75,6 +97,15 @@ class Cohorts:
     @property
     def live(self) -> list[Cohort]:
         return [cohort for cohort in self.all if not cohort.problem]
+
+    def blur(self, exact: bool) -> None:
+        """Give each model's rows their secret weights, which are all 1 if the sums are `exact`."""
+        sets: dict[Hashable, dict[SiteRows, np.ndarray]] = {c: c.kept for c in self.live}
+        sets["whole"] = {site: np.ones(site.rows, bool) for site in self.sites}
+        blurs = blurring.for_row_sets(self.sites, sets, self.pool, self.site_count, exact)
+        self.exact, self.whole = exact, blurs["whole"]
+        for cohort in self.live:
+            cohort.blurs = blurs[cohort]
 
     def size(self, grouping: Grouping) -> int:
         return math.prod(len(self.factors.labels(factor)) for factor in grouping)
@@ -101,8 +132,8 @@ class Cohorts:
         """The factors and the flags within a term."""
         found: list[Expression] = []
         for factor in term:
-            is_category = self.factors.is_category(factor)
-            found += [factor] if is_category else filter(self.factors.is_flag, factor.pieces)
+            is_whole = self.factors.is_category(factor) or self.factors.is_flag(factor)
+            found += [factor] if is_whole else filter(self.factors.is_flag, factor.pieces)
         return tuple(dict.fromkeys(found))
 
     def flagged(
@@ -132,11 +163,8 @@ class Cohorts:
     def _groupings(self, model: Model) -> list[Grouping]:
         response = [(model.response,)] if model.response else []
         singles = [(piece,) for e in model.expressions for piece in self.grouping_of([e])]
-        conditions = [
-            (Expression(e.body),) for e in model.formula.factors if self.factors.is_flag(e)
-        ]
         crossed = map(self.grouping_of, (*model.formula.terms, *zip(model.expressions)))
-        return list(dict.fromkeys(filter(None, [*response, *singles, *conditions, *crossed])))
+        return list(dict.fromkeys(filter(None, [*response, *singles, *crossed])))
 
     def _misfit(self, cohort: Cohort) -> str:
         """What the levels alone show to be wrong with a model."""
@@ -159,7 +187,7 @@ class Cohorts:
         def finding(expression: Expression, bad: np.ndarray, why: str) -> Finding:
             example = str(site.values(expression)[kept][bad][0])[:60] if bad.any() else ""
             private = (
-                f"has {bad.sum():,} such rows, where {expression.text} is {example!r} or the like"
+                f"has such rows ({bad.sum():,}), where {expression.text} is {example!r} or the like"
             )
             return Finding((expression, why), bad.any(), f"{expression.text} {why}", private)
 
@@ -169,10 +197,10 @@ class Cohorts:
                 yield finding(
                     expression,
                     self.factors.codes(site, expression)[kept] < 0,
-                    "has a level too rare at each site for its name to leave, or one of over"
+                    "has a level with too few rows for its name to leave, or one of over"
                     f" {LONGEST_NAME} bytes, or over {MOST_LEVELS:,} levels. Only the site that"
-                    " holds it is told which. Merge it with another there, or list the column's"
-                    " `levels` or `na` in the plan.",
+                    " holds it is told which. Merge it with another by `levels` in the plan, list"
+                    " it in `na`, or take the term out.",
                 )
                 continue
             fix = "as the logarithm of 0 is not. Correct those rows, or change the formula."

@@ -1,326 +1,218 @@
-"""Before any sum of values leaves: stop each model whose sums would set a few rows apart.
+"""Before any sum of values leaves: stop each model that would sum over a few rows.
 
-XᵀX holds the sum of every column over each cell of a term. And two sums over nearly the same rows
-differ by the sum of the rest. Counts leave cut off at the least number allowed, which is all that a
-check needs.
+A weight cannot hide a row in a group of two. Each rule looks at one model, over all sites together.
 """
 
 import hashlib
-import json
-import zlib
+import secrets
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lead_jax._analysis.cohorts import Cohort, Cohorts, Finder, Finding, Grouping
-from lead_jax._analysis.sites import CONSENTS, SiteRows
+from lead_jax._analysis.cohorts import Cohort, Cohorts, Finder, Finding, Grouping, name_of
+from lead_jax._analysis.consents import Consents
+from lead_jax._analysis.sites import SiteRows
 from lead_jax._formulas.expressions import Expression
 from lead_jax._pooling.contract import any_by_key, sum_by_key
-from lead_jax._tables import screening
-from lead_jax.data._spelling import fold
 
 _MOST_CELLS_COMPARED, _ROWS_AT_ONCE = 2000, 2**13
 
 
 class Disclosure:
-    """
-    Attributes:
-        min_cell: The largest `min_cell` of any site.
-        sites: The names of all.
-        aside: Each site's rows that are rare there, and that no model uses.
-        site_terms: The cohorts that tell the sites apart.
-    """
+    """The rules about small groups. `min_cell` is the largest of any site."""
 
-    def __init__(self, cohorts: Cohorts, min_cell: int, sites: Sequence[str]) -> None:
-        self.cohorts, self.min_cell, self.sites = cohorts, min_cell, sites
-        self.aside = {site: np.zeros(site.rows, bool) for site in cohorts.sites}
-        self.site_terms: list[Cohort] = []
+    def __init__(self, cohorts: Cohorts, min_cell: int, sites: int, consents: Consents) -> None:
+        self.cohorts, self.min_cell, self.sites, self.consents = cohorts, min_cell, sites, consents
         self._totals: dict[tuple[Cohort, Hashable], np.ndarray] = {}
+        self._sent: dict[SiteRows, dict[tuple[Cohort, Hashable], np.ndarray]] = {}
 
     def check(self) -> None:
-        cohorts = self.cohorts
-        self._stop_at_few("the rows in each cell, up to min_cell", self._cells, of_others=False)
-        self._set_rare_rows_aside()
-        self._stop_at_few("the rows that each sum would set apart, up to min_cell", self._sets)
-        self._check_site_terms()
-        for cohort in (cohort for cohort in cohorts.live if cohort.model.folds):
-            cohort.folds = {site: self._dealt(cohort, site) for site in cohorts.sites}
-        folded = [cohort for cohort in cohorts.live if cohort.folds]
-        for cohort, why in list(
-            self._few("the rows in each fold, up to min_cell", self._folds, folded)
-        ):
-            cohort.folds = {}
-            cohort.shortfalls.append(f"It is not cross-validated. {why}")
-            cohort.problem = why if len(cohort.model.penalties) > 1 else ""
-
-    def fold_count(self, cohort: Cohort) -> int:
-        return len(self.sites) if (folds := cohort.model.folds) == "sites" else folds or 0
-
-    def _stop_at_few(self, about: str, find: Finder, of_others: bool = True) -> None:
-        for cohort, why in list(self._few(about, find, self.cohorts.live, of_others)):
-            cohort.problem = why
-
-    def _few(
-        self, about: str, find: Finder, chosen: Sequence[Cohort], of_others: bool = True
-    ) -> Iterator[tuple[Cohort, str]]:
-        cohorts, min_cell = self.cohorts, self.min_cell
-        own = {h: {c: list(find(c, h)) for c in chosen} for h in cohorts.sites}
-        counts = [
-            {(c, f.key): np.minimum(f.values, min_cell) for c in chosen for f in own[site][c]}
-            for site in cohorts.sites
-        ]
-        self._totals = pooled = sum_by_key(cohorts.pool, about, counts)
-
-        def flags(cohort: Cohort, site: SiteRows) -> Iterator[Finding]:
-            for finding in own[site][cohort]:
-                known = of_others * np.minimum(finding.values, min_cell)
-                yield finding._replace(values=are_few(pooled[cohort, finding.key], known, min_cell))
-
-        return cohorts.flagged("whether any of those are too few", flags, chosen)
-
-    def _cells(self, cohort: Cohort, site: SiteRows) -> Iterator[Finding]:
-        for grouping in cohort.groupings:
-            counts = self.cohorts.counts(site, grouping, cohort.kept[site])
-            fix = "Merge its levels in the plan, or take it out of the model."
-            yield Finding(grouping, counts, f"{_name(grouping)} {self._sets_apart}. {fix}")
+        """Single columns come first, so that no count shows what else a rare value's rows have."""
+        for find in (self._of_single_columns, self._of_several):
+            for cohort, why in list(self.too_few(find, self.cohorts.live)):
+                cohort.problem = why
+        for cohort in self.cohorts.live:
+            singles = (grouping for grouping in cohort.groupings if len(grouping) == 1)
+            cohort.held = {factor: self._totals[cohort, (factor,)] > 0 for (factor,) in singles}
+        self._check_own_sums()
 
     @property
-    def _sets_apart(self) -> str:
-        return f"sets apart fewer than {self.min_cell} rows, in all or beside one site's"
+    def sets_apart(self) -> str:
+        return f"has fewer than {self.min_cell} rows, in all or beside those of one site"
 
-    def _set_rare_rows_aside(self) -> None:
-        """For all models alike, or their rows would differ by just those."""
-        cohorts, causes = self.cohorts, dict[SiteRows, Hashable | None]()
+    def too_few(self, find: Finder, chosen: Sequence[Cohort]) -> Iterator[tuple[Cohort, str]]:
+        """For each cohort, the first group that is too small, in all or without one member's rows.
 
-        def findings(cohort: Cohort, site: SiteRows) -> Iterator[Finding]:
-            kept, private = cohort.kept[site] & ~self.aside[site], "is such a site"
-            waiver = "That site can add --allow rare-rows, or lower its --min-cell and the plan's."
-            for grouping in cohort.groupings:
-                why = (
-                    "At some site, over a twentieth of the rows are in cells too small for it,"
-                    f" mostly of {_name(grouping)}. Merge its levels in the plan, or drop it."
-                    f" {waiver}"
-                )
-                yield Finding(grouping, causes[site] == (cohort, grouping), why, private)
-            why = (
-                "Some site has too few complete rows. Add rows, or drop the column that it lacks."
-                " To go on without that site, have the organizer revoke it."
-            )
-            yield Finding("rows", bool(kept.sum() < site.min_cell), why, private)
-            if response := cohort.model.response:
-                counts = cohorts.counts(site, (response,), kept)
-                why = f"Some site has too few rows of a class of {response.text}. {waiver}"
-                yield Finding("class", _rare(counts, site).any(), why, private)
-
-        while True:
-            causes = {site: self._find_rare_rows(site) for site in cohorts.sites}
-            if not cohorts.stop_where("whether a site has too many rare rows", findings):
-                break
-        for site, aside in self.aside.items():
-            for cohort in cohorts.live:
-                cohort.kept[site] &= ~aside
-            if aside.any():
-                cohorts.say(
-                    f"{site.name} leaves out {aside.sum():,} of {site.rows:,} rows, with a"
-                    f" value that sets apart fewer than {site.min_cell} there. See --allow"
-                    " rare-rows."
-                )
-
-    def _find_rare_rows(self, site: SiteRows) -> Hashable | None:
-        """Set them aside. Returns the cohort and grouping most to blame, if they are too many."""
-        if "rare-rows" in site.consents:
-            return None
-        groupings = [
-            screening.Grouping((c, g), np.where(c.kept[site], self.cohorts.cells(site, g), -1))
-            for c in self.cohorts.live
-            for g in c.groupings
-            if g != (c.model.response,)
+        A count that is large enough leaves as a random number, so only small totals can be read.
+        """
+        sites, pool = self.cohorts.sites, self.cohorts.pool
+        found = {site: {c: list(find(c, site)) for c in chosen} for site in sites}
+        sent = [
+            {(c, f.key): self._concealed(f.values) for c in chosen for f in found[site][c]}
+            for site in sites
         ]
-        self.aside[site], cause = screening.rare_rows(groupings, site.rows, site.min_cell)
-        return cause
+        self._totals |= sum_by_key(pool, "the rows in each group, where they are few", sent)
+        for site, part in zip(sites, sent, strict=True):
+            self._sent.setdefault(site, {}).update(part)
 
-    def _sets(self, cohort: Cohort, site: SiteRows) -> Iterator[Finding]:
+        def flags(cohort: Cohort, site: SiteRows) -> Iterator[Finding]:
+            for finding in found[site][cohort]:
+                total = self._totals[cohort, finding.key]
+                counts = np.array([total, total - self._sent[site][cohort, finding.key]])
+                few = ((counts > 0) & (counts < self.min_cell)).any(axis=0)
+                # A refusal must read the same for no row as for one.
+                none = (total == 0) & finding.needs_rows & (self.min_cell > 1)
+                yield finding._replace(values=few | none)
+
+        return self.cohorts.flagged("whether any of those groups is too small", flags, chosen)
+
+    def _concealed(self, counts: ArrayLike) -> np.ndarray:
+        counts = np.asarray(counts, float)
+        random = np.frombuffer(secrets.token_bytes(4 * counts.size), np.uint32).reshape(
+            counts.shape
+        )
+        return np.where(counts < self.min_cell, counts, self.min_cell + random.astype(float))
+
+    def _of_single_columns(self, cohort: Cohort, site: SiteRows) -> Iterator[Finding]:
+        why = f"It {self.sets_apart}. Drop the column that has so many gaps."
+        yield Finding("rows", cohort.kept[site].sum(), why, needs_rows=True)
+        groupings = [g for g in cohort.groupings if len(g) == 1 and len(g[0].columns) == 1]
+        conditions = (part for e in cohort.model.expressions for part in e.conditions_on_one_column)
+        for grouping in dict.fromkeys([*groupings, *zip(conditions)]):
+            yield self._cells(cohort, site, grouping)
+
+    def _of_several(self, cohort: Cohort, site: SiteRows) -> Iterator[Finding]:
         cohorts, model, kept = self.cohorts, cohort.model, cohort.kept[site]
-        earlier = cohorts.live[: cohorts.live.index(cohort)]
-        yield from self._cells(cohort, site)
-        yield Finding(
-            "rows", kept.sum(), f"It has too few rows, under {self.min_cell} beside a site's."
-        )
-        for other in earlier:
-            yield from self._differences(cohort, site, other)
-        for own in self._quantities(cohort):
-            why = f"{own.text} is the same in nearly all rows, and {self._sets_apart}. Drop it."
-            yield Finding(own, self._unusual(site, own, kept), why)
-        for term in (term for term in model.formula.terms if len(term) > 1):
-            numbers = [
-                site.values(own) != 0 for own in term if not cohorts.factors.is_category(own)
-            ]
-            rows = np.logical_and.reduce([kept, *numbers])
+        for grouping in cohort.groupings:
+            if len(grouping) > 1 or len(grouping[0].columns) > 1:
+                yield self._cells(cohort, site, grouping)
+        for quantity in self._quantities(cohort):
             why = (
-                f"{_name(term)} is 0 in nearly all rows of a cell, and {self._sets_apart}. Drop it."
+                f"{quantity.text} is the same in nearly all rows, and the rest {self.sets_apart}."
+                " Take it out of the model."
             )
-            yield Finding((term, 0), cohorts.counts(site, cohorts.grouping_of(term), rows), why)
-        yield from self._near_twins(cohort, site, earlier)
+            yield Finding(quantity, self._unusual(site.numbers(quantity)[kept]), why)
+        for term in model.formula.terms:
+            yield from self._slopes_in_cells(cohort, site, term)
+        if sum(map(cohorts.size, cohort.groupings)) <= _MOST_CELLS_COMPARED and cohort.groupings:
+            yield self._near_twins(cohort, site)
 
-    def _differences(self, cohort: Cohort, site: SiteRows, other: Cohort) -> Iterator[Finding]:
-        """In all rows, and in each cell over which both models sum some other column."""
-        first, second = cohort.model, other.model
-        fixes = ", and ".join(
-            f"complete = {json.dumps(names[:8], ensure_ascii=False)} to {own.name}"
-            for own, rest in ((first, second), (second, first))
-            if (names := [name for name in rest.columns if name not in own.columns])
-        )
-        common = _columns(first.expressions) & _columns(second.expressions)
-        shared = (g for g in cohort.groupings if g in other.groupings and common - _columns(g))
-        apart = cohort.kept[site] != other.kept[site]
-        for grouping in ((), *shared):
-            where = f" in a cell of {_name(grouping)}" if grouping else ""
+    def _cells(self, cohort: Cohort, site: SiteRows, grouping: Grouping) -> Finding:
+        factors, name = self.cohorts.factors, name_of(grouping)
+        if len(grouping) > 1:
+            why = f"A cell of {name} {self.sets_apart}. Drop that interaction, or merge levels."
+        elif factors.is_category(grouping[0]) and len(factors.labels(grouping[0])) > 2:
             why = (
-                f"Its rows differ from those of {second.name} by a few with gaps{where}, which the"
-                f" two models' sums would give away. Add {fixes}."
+                f"A level of {name} {self.sets_apart}. Merge it with another by `levels` under"
+                f" [columns.{grouping[0].columns[0]}], or take it out of the model."
             )
-            yield Finding((other, grouping), self.cohorts.counts(site, grouping, apart), why)
+        else:
+            why = f"One side of {name} {self.sets_apart}. Change it, or take it out of the model."
+        counts = self.cohorts.counts(site, grouping, cohort.kept[site])
+        return Finding(grouping, counts, why, needs_rows=self._needs_rows(cohort, grouping))
+
+    def _needs_rows(self, cohort: Cohort, grouping: Grouping) -> np.ndarray:
+        """The cells that the plan itself asks for. A level that only other rows have is none."""
+        factors, model, needed = self.cohorts.factors, cohort.model, np.ones(1, bool)
+        if len(grouping) > 1 and not all(factor in model.expressions for factor in grouping):
+            return ~needed  # Flags inside one expression may well exclude each other.
+        for factor in grouping:
+            levels = np.ones(len(factors.labels(factor)), bool)
+            if factors.has_found_levels(factor):
+                levels &= len(grouping) > 1 and self._totals.get((cohort, (factor,)), 0) > 0
+            needed = np.outer(needed, levels).ravel()
+        return needed
+
+    def _slopes_in_cells(
+        self, cohort: Cohort, site: SiteRows, term: Sequence[Expression]
+    ) -> Iterator[Finding]:
+        """A slope within a level sums a quantity over that level's rows, and over its events."""
+        cohorts, response, name = self.cohorts, cohort.model.response, name_of(term)
+        quantities = [factor for factor in term if factor in self._quantities(cohort)]
+        grouping = cohorts.grouping_of(term)
+        if not quantities or not (grouping or len(term) > 1):
+            return
+        rows = np.all([cohort.kept[site], *(site.numbers(q) != 0 for q in quantities)], axis=0)
+        why = f"{name} is 0 in nearly all rows of a cell, and the rest {self.sets_apart}. Drop it."
+        yield Finding((term, "slope"), cohorts.counts(site, grouping, rows), why)
+        if response and grouping:
+            why = f"In a cell of {name}, a class of {response.text} {self.sets_apart}. Drop it."
+            yield Finding((term, "classes"), cohorts.counts(site, (response, *grouping), rows), why)
 
     def _quantities(self, cohort: Cohort) -> list[Expression]:
-        cohorts, model = self.cohorts, cohort.model
-        every = (*model.expressions, *map(Expression.of_column, model.columns_with_no_gap))
-        numeric = (own for own in every if not cohorts.factors.is_category(own))
-        return [
-            own
-            for own in dict.fromkeys(numeric)
-            if not cohorts.factors.is_flag(own) and (own,) not in cohort.groupings
-        ]
+        factors, model = self.cohorts.factors, cohort.model
+        numeric = (
+            e for e in model.expressions if not (factors.is_category(e) or factors.is_flag(e))
+        )
+        return list(numeric)
 
-    def _unusual(self, site: SiteRows, own: Expression, kept: np.ndarray) -> int:
+    def _unusual(self, values: np.ndarray) -> int:
         """If few rows differ from the commonest value, that is the median of the first rows."""
-        first = np.sort((values := np.asarray(site.values(own))[kept])[: 2 * self.min_cell + 1])
-        return int((values != first[len(first) // 2]).sum())
+        first = np.sort(values[: 2 * self.min_cell + 1])
+        return int((values != first[len(first) // 2]).sum()) if len(values) else 0
 
-    def _near_twins(
-        self, cohort: Cohort, site: SiteRows, earlier: Sequence[Cohort]
-    ) -> Iterator[Finding]:
+    def _near_twins(self, cohort: Cohort, site: SiteRows) -> Finding:
         """Find two flags that differ in only a few rows, such as age > 86 and age > 87."""
-        cohorts = self.cohorts
-
-        def compared(own: Cohort) -> list[Grouping]:
-            fits = sum(map(cohorts.size, own.groupings)) <= _MOST_CELLS_COMPARED
-            return own.groupings * fits
-
-        groupings = list(dict.fromkeys(g for own in (cohort, *earlier) for g in compared(own)))
-        if not compared(cohort):
-            return
+        cohorts, groupings = self.cohorts, cohort.groupings
         starts = np.cumsum([0, *map(cohorts.size, groupings)])
-        width, both = starts[len(cohort.groupings)], np.zeros((1, 1))
         cells = np.array([cohorts.cells(site, g)[cohort.kept[site]] for g in groupings])
-        sizes = np.zeros(starts[-1])
-        for at in range(0, cells.shape[1], _ROWS_AT_ONCE):
-            part = cells[:, at : at + _ROWS_AT_ONCE]
+        both = np.zeros((starts[-1], starts[-1]))
+        for start in range(0, cells.shape[1], _ROWS_AT_ONCE):
+            part = cells[:, start : start + _ROWS_AT_ONCE]
             inside = np.zeros((part.shape[1], starts[-1] + 1), np.float32)
             inside[np.arange(len(inside)), np.where(part < 0, -1, part + starts[:-1, None])] = 1
-            both, sizes = both + inside[:, :width].T @ inside[:, :-1], sizes + inside[:, :-1].sum(0)
+            both += inside[:, :-1].T @ inside[:, :-1]
+        first, second = np.triu_indices(starts[-1], 1)
+        differences = both[first, first] + both[second, second] - 2 * both[first, second]
 
         def why(index: int) -> str:
-            pair = (
-                groupings[starts.searchsorted(at, "right") - 1] for at in divmod(index, len(sizes))
-            )
+            places = starts.searchsorted([first[index], second[index]], "right") - 1
             return (
-                f"{' and '.join(map(_name, pair))} pick out nearly the same rows, and their"
-                f" difference {self._sets_apart}. Keep one of them in the plan."
+                f"{' and '.join(name_of(groupings[place]) for place in places)} pick out nearly the"
+                f" same rows, and their difference {self.sets_apart}. Keep only one of them."
             )
 
-        yield Finding("twins", sizes[:width, None] + sizes - 2 * both, why)
+        return Finding("twins", differences, why)
 
-    def _check_site_terms(self) -> None:
-        """Under any name, a column can stand for the site: by a cell, or by a value at each."""
-        cohorts, pooled = self.cohorts, self._totals
+    def _check_own_sums(self) -> None:
+        """Ask for consent where a model would show one site's own sums.
+
+        That is so if at most two sites have rows. Under any name, a column can also stand for the
+        site: by levels that only it has, as wards are, or by having one value at each.
+        """
+        cohorts, totals = self.cohorts, self._totals
 
         def votes(cohort: Cohort, site: SiteRows) -> dict[Any, np.ndarray]:
             kept, found = cohort.kept[site], dict[Any, np.ndarray]()
             for grouping in (g for g in cohort.groupings if g != (cohort.model.response,)):
-                counts = cohorts.counts(site, grouping, kept)
-                alone = pooled[cohort, grouping] == np.minimum(counts, self.min_cell)
-                is_site = (alone & (counts == kept.sum())).any() and len(self.sites) > 1
-                found[cohort, _name(grouping)] = np.full((2, 1), is_site)
-            for own in (own for own in self._quantities(cohort) if not pooled[cohort, own]):
-                value = np.asarray(site.values(own))[kept][0] + 0.0
-                found[cohort, own.text] = _value_flags(value.tobytes())
+                sent = self._sent[site][cohort, grouping]
+                is_alone = sent.any() and (totals[cohort, grouping] == sent)[sent > 0].all()
+                found[cohort, name_of(grouping)] = np.full((2, 1), is_alone and self.sites > 1)
+            for quantity in (q for q in self._quantities(cohort) if not totals[cohort, q]):
+                found[cohort, quantity.text] = _value_flags(site.numbers(quantity)[kept][:1] + 0.0)
             return found
 
-        own: list[dict[Any, np.ndarray]] = [
-            {"objects": np.array("site-term" not in site.consents)}
-            | {key: flags for cohort in cohorts.live for key, flags in votes(cohort, site).items()}
-            for site in cohorts.sites
+        taking_part = [{c: c.kept[site].any() for c in cohorts.live} for site in cohorts.sites]
+        counts = sum_by_key(cohorts.pool, "how many sites have rows for each model", taking_part)
+        for cohort, count in counts.items():
+            if count <= 2 < self.sites and (request := self.consents.lacking("two-sites")):
+                cohort.problem = (
+                    f"Two sites or fewer have rows for it. {request} Or drop the column that the"
+                    " others lack."
+                )
+        local = [
+            {k: v for c in cohorts.live for k, v in votes(c, s).items()} for s in cohorts.sites
         ]
-        found = any_by_key(cohorts.pool, "whether a term stands for a site", own)
-        objects = found.pop("objects")
+        found = any_by_key(cohorts.pool, "whether a term stands for a site", local)
         for (cohort, name), flags in found.items():
-            if _values_differ(flags) and cohort not in self.site_terms:
-                self.site_terms.append(cohort)
-                if objects:
-                    cohort.problem = (
-                        f"{name} stands for a site. {CONSENTS['site-term']}, so every site must add"
-                        " --allow site-term. Or take it out of the model."
-                    )
-
-    def _dealt(self, cohort: Cohort, site: SiteRows) -> np.ndarray:
-        """Like cards, so that each fold gets its share of each class and cell."""
-        kept, count = cohort.kept[site], self.fold_count(cohort)
-        if cohort.model.folds == "sites":
-            return np.full(kept.sum(), self.sites.index(site.name))
-        rng = np.random.default_rng(zlib.crc32(site.name.encode()))
-        cells = [self.cohorts.cells(site, grouping)[kept] for grouping in cohort.groupings[:8]]
-        order = np.lexsort([rng.permutation(kept.sum()), *cells[::-1]])
-        return (order.argsort() + rng.integers(count)) % count
-
-    def _folds(self, cohort: Cohort, site: SiteRows) -> Iterator[Finding]:
-        cohorts, count, kept = self.cohorts, self.fold_count(cohort), cohort.kept[site]
-        fix = "Use fewer folds, or merge its levels."
-        for grouping in ((), *cohort.groupings):
-            cells = cohorts.cells(site, grouping)[kept] * count + cohort.folds[site]
-            why = f"In a fold, {_name(grouping) or 'the fold itself'} {self._sets_apart}. {fix}"
-            yield Finding(
-                grouping, np.bincount(cells, minlength=cohorts.size(grouping) * count), why
-            )
-
-        def training(own: Cohort) -> np.ndarray:
-            rows = np.tile(own.kept[site], (1 + self.fold_count(own), 1))
-            if own.folds:
-                rows[1 + own.folds[site], np.flatnonzero(own.kept[site])] = False
-            return rows.astype(float)
-
-        ours = training(cohort)[1:]
-        for other in (other for other in cohorts.live if other is not cohort):
-            theirs = training(other)
-            why = f"A fold's rows differ by a few from those of {other.model.name}. Change `folds`."
-            yield Finding(other, ours @ (1 - theirs).T + (1 - ours) @ theirs.T, why)
+            stands_for_a_site = flags.all(axis=0).any() and counts[cohort] > 1
+            if stands_for_a_site and (request := self.consents.lacking("site-term")):
+                cohort.problem = f"{name} stands for a site. {request} Or take it out of the model."
 
 
-def _name(grouping: Sequence[Expression]) -> str:
-    return ":".join(own.text for own in grouping)
-
-
-def _columns(expressions: Sequence[Expression]) -> set[str]:
-    return {fold(name) for own in expressions for name in own.columns}
-
-
-def are_few(total: np.ndarray, own: ArrayLike, min_cell: int) -> np.ndarray:
-    """A member can take its `own` rows out of a total, so what is left must not be few either."""
-    counts = np.array([total, total - own])
-    return ((counts > 0) & (counts < min_cell)).any(axis=0)
-
-
-def _value_flags(value: bytes) -> np.ndarray:
-    """24 bits of the value's hash above their opposites, to pool for `_values_differ`."""
-    bits = np.unpackbits(np.frombuffer(hashlib.sha256(value).digest()[:3], "B"))
-    return np.array([bits, 1 - bits])
-
-
-def _values_differ(pooled_flags: np.ndarray) -> bool:
-    """A bit and its opposite are both set only if two sites have different values."""
-    return bool(pooled_flags.all(axis=0).any())
-
-
-def _rare(counts: np.ndarray, site: SiteRows) -> np.ndarray:
-    return (counts > 0) & (counts < site.min_cell) & ("rare-rows" not in site.consents)
+def _value_flags(value: np.ndarray) -> np.ndarray:
+    """24 bits of a hash above their opposites. Pooled, both are set only if two values differ."""
+    bits = np.unpackbits(np.frombuffer(hashlib.sha256(value.tobytes()).digest()[:3], "B"))
+    return np.array([bits, 1 - bits]) * len(value)

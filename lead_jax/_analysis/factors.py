@@ -48,6 +48,12 @@ class Factors:
         has_two_values = expression.is_condition or expression.column in self._flags
         return has_two_values and not self.is_category(expression)
 
+    def has_found_levels(self, expression: Expression) -> bool:
+        """Whether its levels are those that the tables have, and not the plan's own."""
+        feature = self.features.get(expression.column or "")
+        is_listed = feature and ("spellings" in feature or feature["kind"] == "boolean")
+        return self.is_category(expression) and not (expression.is_condition or is_listed)
+
     def labels(self, expression: Expression) -> list[str]:
         """The names of a factor's levels, or of a flag's two values."""
         if expression in self.levels:
@@ -136,15 +142,12 @@ class Factors:
             else:
                 of_numbers.append(factor)
 
-        def common(site: SiteRows, factor: Expression) -> list[str]:
-            return levels.nameable(
-                pd.Series(site.values(factor)).value_counts().to_dict(), self.policy
-            )
-
-        local = [
-            {factor.text: common(site, factor) for factor in of_numbers} for site in self.sites
+        rows = [
+            {f.text: pd.Series(site.values(f)).value_counts().to_dict() for f in of_numbers}
+            for site in self.sites
         ]
-        told = names_by_key(self._pool, "the values of which a site has enough rows", local)
+        local = levels.nameable(rows, self._pool, self.policy)
+        told = names_by_key(self._pool, "the values of a factor that have enough rows", local)
         found |= {factor: sorted(told[factor.text], key=float) for factor in of_numbers}
         for factor, names in found.items():
             if reference := self.reference_of(factor, names):

@@ -1,26 +1,26 @@
 """Fit one model: on all rows, and without each fold, for each penalty."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from lead_jax._analysis import inference
-from lead_jax._analysis.cohorts import Cohort
-from lead_jax._analysis.design import Stop, Whitened
+from lead_jax._analysis.cohorts import Cohort, Cohorts
+from lead_jax._analysis.design import Stop, Whitened, label_of
 from lead_jax._analysis.results import Fit, Trial
-from lead_jax._glm import families, newton
+from lead_jax._glm import families
+from lead_jax._glm.blurred_newton import BlurredNewton
 from lead_jax._glm.likelihoods import Independent, Rows
+from lead_jax._glm.newton import Newton, NoOptimum, Solution
 from lead_jax._glm.objective import Penalty
-from lead_jax._pooling.contract import Pool
 
 # Takes this process's rows, without their intercept. Gives a model as `objective.py` lays it out.
 WideSolver: TypeAlias = Callable[[Sequence[Rows], families.Family, Penalty], np.ndarray]
 
 
 class Predictions(NamedTuple):
-    """A column for each class that is checked, or one for a quantity."""
+    """For a site's rows: a column for each class that is checked, or one for a quantity."""
 
     predicted: np.ndarray
     observed: np.ndarray
@@ -28,24 +28,24 @@ class Predictions(NamedTuple):
 
 class Fitting:
     def __init__(
-        self, cohort: Cohort, fit: Fit, design: Whitened, pool: Pool, wide: WideSolver
+        self, cohorts: Cohorts, cohort: Cohort, fit: Fit, design: Whitened, wide: WideSolver
     ) -> None:
+        self._cohorts, self._pool, self._wide = cohorts, cohorts.pool, wide
         self._cohort, self._model, self._fit, self._design = cohort, cohort.model, fit, design
-        self._pool, self._wide = pool, wide
         self._likelihood = self._model.family.likelihood(
             len(fit.classes), bool(self._model.penalties)
         )
 
-    def run(self, folds: int) -> list[Predictions]:
-        """Fills in the fit. The predictions are of held-out rows, if there are folds."""
+    def run(self) -> list[Predictions]:
+        """Fill in the fit. The predictions are of held-out rows, if there are folds."""
         model, design, fit = self._model, self._design, self._fit
         fit.solver = "LEAD" if design.is_wide else "Newton"
-        penalties, held_out = model.penalties or [(0.0, 0.0)], None
-        weights = self._start() if model.penalties else self._solved(design.shares, self._start())
-        if folds:
+        penalties, by_fold = model.penalties or [(0.0, 0.0)], None
+        solution = self._start() if model.penalties else self._solved(design.shares, self._start())
+        if self._cohort.fold_count:
             try:
-                fit.trials, held_out = self._cross_validated(folds, penalties, weights)
-                fit.folds = folds
+                fit.trials, by_fold = self._cross_validated(penalties, solution)
+                fit.folds = self._cohort.fold_count
             except Stop as stop:
                 if len(penalties) > 1:
                     raise
@@ -53,38 +53,52 @@ class Fitting:
         if model.penalties:
             best = min(fit.trials, key=lambda trial: trial.deviance, default=None)
             l1, l2 = (best.l1, best.l2) if best else penalties[0]
-            weights = self._solved(design.shares, weights, l1, l2)
+            solution = self._solved(design.shares, solution, l1, l2)
             fit.statistics |= {"l1": l1, "l2": l2}
-            fit.coefficients = inference.estimates(design, fit, weights)
+            fit.coefficients = inference.estimates(design, fit, solution.coefficients)
+            if model.family.is_survival:
+                fit.mean_score = float(design.centre @ design.to_terms @ solution.coefficients[0])
         else:
-            weights = self._with_errors(weights)
+            if self._cohorts.exact:
+                solution = self._newton(design.shares).polished(solution)
+            inference.infer(
+                self._cohort,
+                design,
+                fit,
+                self._likelihood,
+                solution,
+                self._pool,
+                self._cohorts.exact,
+            )
         if model.family.is_survival:
-            fit.mean_score = float(design.centre @ design.to_terms @ weights[0])
             return []
-        return held_out or [self._predictions(share, weights) for share in design.shares]
+        if by_fold is None:
+            return [
+                self._predictions(s, solution.coefficients[None], 0 * s.places)
+                for s in design.shares
+            ]
+        return [
+            self._predictions(s, by_fold, folds)
+            for s, folds in zip(design.shares, design.folds, strict=True)
+        ]
 
-    def _start(self) -> np.ndarray:
-        design, model, outputs = self._design, self._model, self._likelihood.outputs
-        about = f"{model.name}: sums for a first guess"
-        if (guess := model.family.first_guess(design.shares, self._pool, about)) is not None:
-            return guess
-        weights, intercepts = (
-            np.zeros((outputs, design.to_terms.shape[1])),
-            model.family.intercepts(design.mean),
-        )
-        if model.has_intercept and not model.offset and intercepts is not None:
-            weights[:, 0] = intercepts[-outputs:]
-        return weights
+    def _start(self) -> Solution:
+        """As near to the model with no term as the columns allow."""
+        intercepts = self._model.family.intercepts(self._design.mean)[-self._likelihood.outputs :]
+        return Solution(np.outer(intercepts - self._design.mean_offset, self._design.constant))
 
-    def _newton(self, shares: Sequence[Rows], l1: float = 0, l2: float = 0) -> newton.Newton:
-        design, model, rows = self._design, self._model, float(self._fit.rows_used)
+    def _newton(self, shares: Sequence[Rows], l1: float = 0, l2: float = 0) -> Newton:
+        design, model, cohort = self._design, self._model, self._cohort
         penalized = np.ones((self._likelihood.outputs, shares[0].x.shape[1]))
         penalized[:, 0] = not model.has_intercept
+        rows = design.rows
         if shares is not design.shares and (l1 or l2):
             counts = (share.weights.sum() for share in shares)
-            rows = float(self._pool.sum(f"{model.name}: the rows outside a fold", counts))
+            rows = float(
+                self._pool.sum(f"{model.name}: the weight of the rows outside a fold", counts)
+            )
         scale = rows * penalized.ravel()  # The penalties are given for the mean loss.
-        return newton.Newton(
+        given = (
             model.name,
             self._likelihood,
             shares,
@@ -93,15 +107,25 @@ class Fitting:
             l2 * scale,
             design.variance,
         )
+        if self._cohorts.exact:
+            return Newton(*given)
+        return BlurredNewton(
+            *given,
+            draws=[blur.draws for blur in cohort.blurs.values()],
+            label=f"{label_of(cohort)}, with the penalties {l1} and {l2}",
+            sites=self._cohorts.site_count,
+            rows=rows,
+            has_dispersion=model.family.has_dispersion,
+        )
 
     def _solved(
-        self, shares: Sequence[Rows], start: np.ndarray, l1: float = 0, l2: float = 0
-    ) -> np.ndarray:
+        self, shares: Sequence[Rows], start: Solution, l1: float = 0, l2: float = 0
+    ) -> Solution:
         if self._design.is_wide:
-            return self._by_lead(shares, start.shape, l1, l2)
+            return Solution(self._by_lead(shares, start.coefficients.shape, l1, l2))
         try:
             return self._newton(shares, l1, l2).solve(start)
-        except newton.NoOptimum as error:
+        except NoOptimum as error:
             raise Stop(self._diagnosis(error.way)) from None
 
     def _by_lead(
@@ -131,53 +155,39 @@ class Fitting:
         )
 
     def _cross_validated(
-        self, folds: int, penalties: Sequence[tuple[float, float]], start: np.ndarray
-    ) -> tuple[list[Trial], list[Predictions] | None]:
-        design, losses = self._design, np.zeros((len(self._design.shares), len(penalties)))
-        solved = np.zeros((folds, len(penalties), *start.shape))
+        self, penalties: Sequence[tuple[float, float]], start: Solution
+    ) -> tuple[list[Trial], np.ndarray]:
+        """Each penalty's trial and, for the best, the coefficients without each fold."""
+        design, folds = self._design, self._cohort.fold_count
+        losses = np.zeros((len(design.shares), len(penalties)))
+        solved = np.zeros((folds, len(penalties), *start.coefficients.shape))
 
         def split(fold: int, held: bool) -> list[Rows]:
             pairs = zip(design.shares, design.folds, strict=True)
             return [share.only((dealt == fold) == held) for share, dealt in pairs]
 
         for fold in range(folds):
-            training, held, weights = split(fold, False), split(fold, True), start
+            training, held, solution = split(fold, False), split(fold, True), start
             for index, penalty in enumerate(penalties):  # Each starts from the last.
-                solved[fold, index] = weights = self._solved(training, weights, *penalty)
-                losses[:, index] += [self._likelihood.loss(rows, weights) for rows in held]
+                solution = self._solved(training, solution, *penalty)
+                solved[fold, index] = solution.coefficients
+                losses[:, index] += [
+                    self._likelihood.loss(rows, solution.coefficients) for rows in held
+                ]
         total = self._pool.sum(f"{self._model.name}: the loss of the held-out rows", losses)
         if np.isnan(total).any():
             raise Stop("The loss of a held-out row is too large to sum. Check for extreme values.")
-        deviances = (2 * total / self._fit.rows_used).tolist()
+        deviances = (2 * total / self._cohort.rows).tolist()
         trials = [
             Trial(*penalty, value) for penalty, value in zip(penalties, deviances, strict=True)
         ]
-        if self._model.family.is_survival:
-            return trials, None
-        best = solved[:, total.argmin()]
-        parts = [
-            map(functools.partial(self._predictions, weights=best[k]), split(k, True))
-            for k in range(folds)
-        ]
-        by_share = zip(*parts, strict=True)
-        return trials, [
-            Predictions(*map(np.concatenate, zip(*part, strict=True))) for part in by_share
-        ]
+        return trials, solved[:, total.argmin()]
 
-    def _with_errors(self, weights: np.ndarray) -> np.ndarray:
-        design, model, solver = self._design, self._model, self._newton(self._design.shares)
-        found = solver.at(weights, scatter=True)
-        weights = weights + solver.step(found, weights, 0 * weights)
-        omitted = [
-            loss for s in design.shares if (loss := model.family.omitted_loss(s)) is not None
-        ]
-        about = f"{model.name}: the constant of the likelihood"
-        constant = float(self._pool.sum(about, omitted)) if omitted else 0.0
-        inference.infer(model, design, self._fit, weights, found, constant)
-        return weights
-
-    def _predictions(self, share: Rows, weights: np.ndarray) -> Predictions:
+    def _predictions(self, share: Rows, by_fold: np.ndarray, folds: np.ndarray) -> Predictions:
         assert isinstance(self._likelihood, Independent)
-        predicted = self._likelihood.family.mean(self._likelihood.scores(share, weights))
-        y, outputs = share.y[:, None], predicted.shape[1]
-        return Predictions(predicted, 1.0 * (y == np.arange(outputs) if outputs > 1 else y))
+        outputs = self._likelihood.family.outputs
+        scores = np.zeros((len(folds), outputs))
+        for fold, coefficients in enumerate(by_fold):
+            scores[folds == fold] = self._likelihood.scores(share, coefficients)[folds == fold]
+        observed = share.y[:, None] == np.arange(outputs) if outputs > 1 else share.y[:, None]
+        return Predictions(self._likelihood.family.mean(scores), 1.0 * observed)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
@@ -62,7 +62,7 @@ class Keys(msgspec.Struct, frozen=True):
 class _Top(msgspec.Struct):
     models: dict[str, dict[str, Any]] = {}
     columns: dict[str, dict[str, Any]] = {}
-    min_cell: Annotated[int, msgspec.Meta(ge=1, le=10**6)] = MIN_CELL
+    min_cell: Annotated[int, msgspec.Meta(ge=1, le=10**6)] | None = None
     title: str = ""
 
 
@@ -116,12 +116,6 @@ class Model:
             dict.fromkeys([*(column.text for column in self.variables), *self.keys.complete])
         )
 
-    @functools.cached_property
-    def columns_with_no_gap(self) -> list[str]:
-        """The variables in which a gap always costs the row. A condition may do without one."""
-        strict = (e for e in self.expressions if not e.tolerates_gaps)
-        return list(dict.fromkeys(name for expression in strict for name in expression.columns))
-
     @property
     def penalties(self) -> list[tuple[float, float]]:
         """The pairs of L1 and L2 to choose from, the largest first. None for a plain model."""
@@ -139,7 +133,7 @@ class Model:
 class Plan:
     source: Source
     title: str
-    min_cell: int
+    min_cell: int | None  # It can only raise a site's own.
     declarations: dict[str, Declared]
     models: list[Model]
 
@@ -159,6 +153,10 @@ class Plan:
         """The columns that some model takes, as they are, for its classes or its events."""
         return {model.response.column or "" for model in self.models if model.response} - {""}
 
+    def without(self, models: Container[Model]) -> "Plan | None":
+        rest = [model for model in self.models if model not in models]
+        return dataclasses.replace(self, models=rest) if rest else None
+
     def named_columns(self) -> Iterator[tuple[tuple[str, ...], str]]:
         """Each column that the plan names, with the key under which it does."""
         yield from ((("columns", name), name) for name in self.declarations)
@@ -176,12 +174,16 @@ class Plan:
             "two-sites": sites == 2,
             "site-term": any(model.names_the_site for model in self.models),
             "leave-site-out": any(model.folds == "sites" for model in self.models),
+            "open-models": any(model.keys.open_models for model in self.models),
         }
         return [name for name in needs if needs[name]]
 
     def settings(self) -> dict[str, Any]:
         """What all sites must have alike, by its key. Comments and spacing do not count."""
-        found: dict[str, Any] = {"the plan's title": self.title, "min_cell": self.min_cell}
+        found: dict[str, Any] = {
+            "the plan's title": self.title,
+            "min_cell": self.min_cell or MIN_CELL,
+        }
         found["the plan's models"] = [model.name for model in self.models]
         for model in self.models:
             formula, keys = model.formula, msgspec.structs.asdict(model.keys)

@@ -9,7 +9,10 @@ FORMAT_VERSION = 2
 
 
 class Coefficient(msgspec.Struct):
-    """`outcome` is the class in a multinomial model. A `note` says why there is no estimate."""
+    """`outcome` is the class in a multinomial model. A `note` says what is lacking, and why.
+
+    `weight_error` is the standard deviation by which the secret weights have moved the estimate.
+    """
 
     term: str
     outcome: str = ""
@@ -21,10 +24,14 @@ class Coefficient(msgspec.Struct):
     model_std_error: float | None = None
     sandwich_std_error: float | None = None
     note: str = ""
+    weight_error: float | None = None
 
 
 class Descriptive(msgspec.Struct):
-    """Over a model's rows: a mean with its standard deviation, or a count for each level."""
+    """Over a model's rows: a mean with its standard deviation, or a count for each level.
+
+    A column that one or two rows dominate has neither.
+    """
 
     name: str
     mean: float | None = None
@@ -33,9 +40,13 @@ class Descriptive(msgspec.Struct):
 
 
 class Bin(msgspec.Struct):
+    """The rows with predictions from `low` to `high`, and their means. An outer end is None."""
+
     rows: int
-    predicted: float  # Means over those rows.
+    predicted: float
     observed: float
+    low: float | None = None
+    high: float | None = None
 
 
 class Check(msgspec.Struct):
@@ -64,7 +75,7 @@ class Fit(msgspec.Struct):
         recoded: The values of its columns that were not read as they are written.
         mean_score: For Cox, xβ at the pooled means, to which its predictions are relative.
         levels: Of each factor, with the reference first.
-        rows_aside: Of the rows dropped, those that were rare at their site.
+        rows_dropped: For a gap. Here and in `gaps`, None stands for a count that is hidden.
         gaps: Each column's, among all rows.
         rounds: The sums that fitting it took, with those of the folds.
         folds: In how many parts it was cross-validated, or 0.
@@ -76,9 +87,8 @@ class Fit(msgspec.Struct):
     status: str = "stopped"
     notes: list[str] = []
     rows_used: int = 0
-    rows_dropped: int = 0
-    rows_aside: int = 0
-    gaps: dict[str, int] = {}
+    rows_dropped: int | None = 0
+    gaps: dict[str, int | None] = {}
     levels: dict[str, list[str]] = {}
     classes: list[str] = []
     descriptives: list[Descriptive] = []
@@ -108,3 +118,5 @@ class Results(msgspec.Struct):
     consents: list[str]
     models: list[Fit]
     features: dict[str, Feature] = {}
+    exact: bool = True  # Otherwise the rows had secret weights, and the counts have noise.
+    rehearsal: bool = False

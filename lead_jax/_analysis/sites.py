@@ -15,22 +15,24 @@ from lead_jax._tables.frame import Frame
 from lead_jax.data._dataset import Feature
 from lead_jax.data._spelling import fold, tidy
 
-# What a site's owner can agree to, and what that gives away.
-CONSENTS = {
-    "two-sites": "With two sites, the total shows each the other's own sums",
-    "site-term": "A term for the site shows each site's own sums",
-    "leave-site-out": "Totals with and without a site differ by that site's own sums",
-    "rare-rows": "Rows that are rare at this site stay in, where they are not rare in the pool",
-}
-
 
 @dataclasses.dataclass(frozen=True)
 class SiteTable:
-    """What a site brings to a plan, before it has met the others."""
+    """What a site brings to a plan. Its weights follow from `secret`."""
 
     frame: Frame
     min_cell: int
     consents: Collection[str]
+    secret: bytes = dataclasses.field(repr=False)
+
+    @functools.cached_property
+    def keys(self) -> np.ndarray:
+        """A hash of each row. It takes all columns, so that no plan's choice of them changes it."""
+        names = sorted(self.frame.tables[0].index.keys() - {SITE})
+        keys = np.zeros(self.frame.rows, np.uint64)
+        for name in names:
+            keys = pd.util.hash_array(keys) ^ self.frame.cells(name).hashes()
+        return keys
 
     @property
     def name(self) -> str:
@@ -42,9 +44,18 @@ class SiteRows:
 
     def __init__(self, table: SiteTable, features: Mapping[str, Feature]) -> None:
         self.name, self.rows = table.name, table.frame.rows
-        self.min_cell, self.consents = table.min_cell, table.consents
+        self.secret, self._table = table.secret, table
         self._columns = {name: columns.typed(table.frame, f) for name, f in features.items()}
         self._values: dict[Expression, Values] = {}
+
+    @property
+    def keys(self) -> np.ndarray:
+        return self._table.keys
+
+    @property
+    def lines(self) -> np.ndarray:
+        """Each row's number in its file."""
+        return np.concatenate([table.lines for table in self._table.frame.tables])
 
     def values(self, expression: Expression) -> Values:
         """Of all rows, with gaps."""

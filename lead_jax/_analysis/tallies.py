@@ -1,57 +1,78 @@
-"""Count each model's rows and levels, and stop one whose counts leave it no estimate."""
+"""Each model's levels, classes and counts. Stop one whose classes leave it no estimate."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
-from lead_jax._analysis.cohorts import Cohort, Cohorts, Grouping
+from lead_jax._analysis import readers
+from lead_jax._analysis.cohorts import Cohort, Cohorts, Grouping, name_of
 from lead_jax._analysis.results import Descriptive, Fit
 from lead_jax._analysis.sites import SiteRows
 from lead_jax._formulas.expressions import Expression, are_truths
 from lead_jax._pooling.contract import any_by_key, sum_by_key
 
 
-def count(cohorts: Cohorts, aside: dict[SiteRows, np.ndarray], fits: dict[Cohort, Fit]) -> None:
-    """Fill in the rows, the levels that have some, and the descriptives of the factors."""
-    factors = cohorts.factors
-
-    def counts(cohort: Cohort, site: SiteRows) -> dict[tuple[Cohort, Any], Any]:
-        model, kept = cohort.model, cohort.kept[site]
-        rows = [kept.sum(), (~kept).sum(), (aside[site] & site.complete(model)).sum()]
-        gaps = [site.gaps(Expression.of_column(name)).sum() for name in model.columns]
-        cells = {
-            (cohort, g): cohorts.counts(site, g, kept) for g in cohort.groupings if len(g) == 1
-        }
-        return {(cohort, "rows"): rows, (cohort, "gaps"): gaps, **cells}
-
-    local = [{k: v for c in cohorts.live for k, v in counts(c, s).items()} for s in cohorts.sites]
-    pooled = sum_by_key(cohorts.pool, "the rows used and dropped, and those of each level", local)
-    found = {key: values.astype(int).tolist() for key, values in pooled.items()}
+def find_levels(cohorts: Cohorts, fits: dict[Cohort, Fit]) -> None:
+    """Fill in the levels that each model's rows have, and its classes."""
     for cohort in cohorts.live:
         fit, model = fits[cohort], cohort.model
-        fit.rows_used, fit.rows_dropped, fit.rows_aside = found[cohort, "rows"]
-        fit.gaps = dict(zip(model.columns, found[cohort, "gaps"], strict=True))
-        for (factor,) in (grouping for grouping in cohort.groupings if len(grouping) == 1):
-            by_level = dict(zip(factors.labels(factor), found[cohort, (factor,)], strict=True))
-            held = {level: rows for level, rows in by_level.items() if rows}
-            name = factor.column or Expression(factor.body).text
-            if name not in (row.name for row in fit.descriptives):
-                fit.descriptives.append(Descriptive(name, counts=held))
-            if factors.is_category(factor) and factor in model.expressions:
-                fit.levels[factor.text] = list(held)
-                cohort.problem = cohort.problem or _empty_levels(cohorts, cohort, factor, by_level)
+        for factor in filter(cohorts.factors.is_category, model.expressions):
+            labels = cohorts.factors.labels(factor)
+            fit.levels[factor.text] = np.array(labels, object)[cohort.held[factor]].tolist()
+            cohort.problem = cohort.problem or _lacking_levels(cohorts, cohort, factor, fit)
         if model.response:
             cohort.problem = cohort.problem or _classes(cohorts, cohort, fit, model.response)
     _stop_at_empty_classes(cohorts, fits)
 
 
-def _empty_levels(
-    cohorts: Cohorts, cohort: Cohort, factor: Expression, rows: dict[str, int]
-) -> str:
-    reference = cohorts.factors.reference_of(factor, list(rows))
-    if reference and not rows[reference]:
+def count(cohorts: Cohorts, fits: dict[Cohort, Fit], shown: readers.Counts) -> None:
+    """Fill in the rows used and dropped, the gaps, and the rows of each level."""
+
+    def left_out(cohort: Cohort, site: SiteRows) -> dict[Hashable, np.ndarray]:
+        found: dict[Hashable, np.ndarray] = {cohort: ~cohort.kept[site]}
+        for name in cohort.model.columns:
+            found[name] = site.gaps(Expression.of_column(name))
+        return found
+
+    chosen = [
+        {k: v for c in cohorts.live for k, v in left_out(c, s).items()} for s in cohorts.sites
+    ]
+    flags = [{key: rows.any() for key, rows in part.items()} for part in chosen]
+    has_rows = any_by_key(cohorts.pool, "whether any row is dropped, or has a gap", flags)
+
+    def counts(site: SiteRows, part: dict[Hashable, np.ndarray]) -> dict[Any, Any]:
+        found: dict[Any, Any] = {key: cohorts.whole[site].count(rows) for key, rows in part.items()}
+        for cohort in cohorts.live:
+            blur, kept = cohort.blurs[site], cohort.kept[site]
+            found[cohort, "used"] = blur.count(np.ones(kept.sum(), bool))
+            for factor, held in cohort.held.items():
+                found[cohort, factor] = blur.counts(cohorts.cells(site, (factor,))[kept], len(held))
+        return found
+
+    local = list(map(counts, cohorts.sites, chosen))
+    pooled = sum_by_key(cohorts.pool, "the rows used and dropped, and those of each level", local)
+    small = {key: shown.unless_small(float(pooled[key]), bool(has_rows[key])) for key in has_rows}
+    for cohort in cohorts.live:
+        fit, cohort.rows = fits[cohort], max(float(pooled[cohort, "used"]), shown.min_cell)
+        fit.rows_used = shown.of_a_group(cohort.rows)
+        fit.gaps = {name: small[name] for name in cohort.model.columns}
+        # With the other columns' gaps, the exact number dropped would give a hidden count back.
+        is_hidden = shown.exact and None in fit.gaps.values()
+        fit.rows_dropped = None if is_hidden else small[cohort]
+        for factor, held in cohort.held.items():
+            cells = zip(cohorts.factors.labels(factor), pooled[cohort, factor], held, strict=True)
+            levels = {level: shown.of_a_group(rows) for level, rows, is_held in cells if is_held}
+            name = factor.column or Expression(factor.body).text
+            if name not in (row.name for row in fit.descriptives):
+                fit.descriptives.append(Descriptive(name, counts=levels))
+
+
+def _lacking_levels(cohorts: Cohorts, cohort: Cohort, factor: Expression, fit: Fit) -> str:
+    reference = cohorts.factors.reference_of(factor, cohorts.factors.labels(factor))
+    if reference and reference not in fit.levels[factor.text]:
         return f"No row has {factor.text}'s reference, {reference!r}. Choose another."
-    if sum(map(bool, rows.values())) == 1 and factor in cohort.model.formula.factors:
+    if len(fit.levels[factor.text]) == 1 and factor in cohort.model.formula.factors:
         return f"{factor.text} has one level in all rows. Take it out of the model."
     return ""
 
@@ -126,9 +147,12 @@ def _stop_at_empty_classes(cohorts: Cohorts, fits: dict[Cohort, Fit]) -> None:
             if model.family.most_classes > 2:
                 what = f"is no row of {classes[which]!r}"
             cohort.problem = f"There {what}, so there is nothing to explain."
-            if grouping:
+            if grouping:  # To name the level would tell a reader the outcome of each of its rows.
+                cohorts.say(
+                    f"{model.name}: there {what} where {cohorts.cell_name(grouping, cell)}."
+                )
                 cohort.problem = (
-                    f"There {what} where {cohorts.cell_name(grouping, cell)}, so that level's"
-                    " estimate would be infinite (separation). Merge it with another level, take"
-                    " the term out, or add a penalty such as l2 = 0.01."
+                    f"Some level of {name_of(grouping)} lacks one of the outcomes, so its estimate"
+                    " would be infinite (separation). Each site's log says which. Merge it with"
+                    " another level, take the term out, or add a penalty such as l2 = 0.01."
                 )

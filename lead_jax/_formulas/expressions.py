@@ -95,9 +95,21 @@ class Expression:
 
     @functools.cached_property
     def pieces(self) -> list["Expression"]:
-        """Its comparisons and its other columns: all that could pick out rows."""
+        """Its conditions and its other columns: all that could pick out rows."""
         found = (Expression(node) for node in _pieces(self.body))
         return [piece for piece in dict.fromkeys(found) if piece.columns]
+
+    @functools.cached_property
+    def conditions_on_one_column(self) -> list["Expression"]:
+        """The largest ones that lie within it, if it has several columns."""
+        found, waiting = [], [self.body] if len(self.columns) > 1 else []
+        while waiting:
+            part = Expression(waiting.pop())
+            if part.is_condition and len(part.columns) == 1:
+                found.append(part)
+            else:
+                waiting += syntax.operands(part.tree)
+        return found
 
     @functools.cached_property
     def matches(self) -> list[Match]:
@@ -235,8 +247,7 @@ def _may_be_one(node: Node) -> bool:
 
 
 def _pieces(node: Node) -> Iterator[Node]:
-    is_comparison = isinstance(node, Binary) and node.operator in (*COMPARISONS, "%in%")
-    if is_comparison or isinstance(node, Name):
+    if Expression(node).is_condition or isinstance(node, Name):
         yield node
         return
     for operand in syntax.operands(node):

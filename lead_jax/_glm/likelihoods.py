@@ -5,7 +5,7 @@ Coefficients have a row for each score of an example. Gradients and Hessians tak
 
 import dataclasses
 import itertools
-import operator
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -21,9 +21,13 @@ class Rows(NamedTuple):
     y: np.ndarray  # For survival, a time and an event in each row.
     offset: np.ndarray
     weights: np.ndarray  # How much each row counts.
+    places: np.ndarray  # Of the rows in their site's secret draws.
 
     def only(self, chosen: np.ndarray | slice) -> "Rows":
         return Rows(*(array[chosen] for array in self))
+
+    def times(self, weights: np.ndarray) -> "Rows":
+        return self._replace(weights=self.weights * weights)
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         return self.x @ coefficients.T + self.offset[:, None]
@@ -33,7 +37,6 @@ class Derivatives(NamedTuple):
     loss: float
     gradient: np.ndarray
     hessian: np.ndarray
-    scatter: np.ndarray  # The sum of the outer products of the rows' gradients, if it was asked.
 
 
 class Likelihood(Protocol):
@@ -42,7 +45,12 @@ class Likelihood(Protocol):
 
     def loss(self, rows: Rows, coefficients: np.ndarray) -> float: ...
 
-    def derivatives(self, rows: Rows, coefficients: np.ndarray, scatter: bool) -> Derivatives: ...
+    def gradient(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray: ...
+
+    def hessian(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray: ...
+
+    def row_gradients(self, rows: Rows, coefficients: np.ndarray) -> Iterator[np.ndarray]:
+        """Each row's part of the gradient, in blocks of rows. A sandwich is made of them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,34 +71,34 @@ class Independent:
         losses = self.family.losses(self.scores(rows, coefficients), rows.y)[0]
         return float(rows.weights @ losses.ravel())
 
-    def derivatives(self, rows: Rows, coefficients: np.ndarray, scatter: bool) -> Derivatives:
-        starts = range(0, max(1, len(rows.y)), _ROWS_AT_ONCE)
-        parts = (
-            self._of(rows.only(slice(at, at + _ROWS_AT_ONCE)), coefficients, scatter)
-            for at in starts
-        )
-        total = next(parts)
-        for part in parts:
-            total = Derivatives(*map(operator.add, total, part))
-        return total
+    def gradient(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
+        return (self._slopes(rows, coefficients).T @ rows.x).ravel()
 
-    def _of(self, rows: Rows, coefficients: np.ndarray, scatter: bool) -> Derivatives:
-        family, x, free = self.family, rows.x, slice(int(self.pinned), None)
-        losses, slopes = family.losses(scores := self.scores(rows, coefficients), rows.y)
-        identity, slopes = np.eye(family.outputs)[None], slopes * rows.weights[:, None]
-        curvatures = family.curvature_times(family.curvature(scores), identity, 0.0)[:, free, free]
-        curvatures = curvatures * rows.weights[:, None, None]
-        hessian = np.zeros(coefficients.shape * 2)
-        for a, b in itertools.combinations_with_replacement(range(self.outputs), 2):
-            hessian[a, :, b] = hessian[b, :, a] = x.T @ (curvatures[:, a, b, None] * x)
-        each = (
-            (slopes[:, free, None] * x[:, None]).reshape(-1, coefficients.size)
-            if scatter
-            else x[:0, :0]
-        )
-        gradient = (slopes[:, free].T @ x).ravel()
-        loss = rows.weights @ losses.ravel()
-        return Derivatives(loss, gradient, hessian.reshape(coefficients.size, -1), each.T @ each)
+    def hessian(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
+        family, free = self.family, slice(int(self.pinned), None)
+        hessian, identity = np.zeros(coefficients.shape * 2), np.eye(family.outputs)[None]
+        for block in _blocks(rows):
+            at = family.curvature(self.scores(block, coefficients))
+            curvatures = family.curvature_times(at, identity, 0.0)[:, free, free]
+            curvatures = curvatures * block.weights[:, None, None]
+            for a, b in itertools.combinations_with_replacement(range(self.outputs), 2):
+                hessian[a, :, b] += block.x.T @ (curvatures[:, a, b, None] * block.x)
+                hessian[b, :, a] = hessian[a, :, b]
+        return hessian.reshape(coefficients.size, -1)
+
+    def row_gradients(self, rows: Rows, coefficients: np.ndarray) -> Iterator[np.ndarray]:
+        for block in _blocks(rows):
+            slopes = self._slopes(block, coefficients)
+            yield (slopes[:, :, None] * block.x[:, None]).reshape(-1, coefficients.size)
+
+    def _slopes(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
+        slopes = self.family.losses(self.scores(rows, coefficients), rows.y)[1]
+        return rows.weights[:, None] * slopes[:, int(self.pinned) :]
+
+
+def _blocks(rows: Rows) -> Iterator[Rows]:
+    for start in range(0, len(rows.y), _ROWS_AT_ONCE):
+        yield rows.only(slice(start, start + _ROWS_AT_ONCE))
 
 
 class Cox:
@@ -101,18 +109,23 @@ class Cox:
     def loss(self, rows: Rows, coefficients: np.ndarray) -> float:
         return _Risk(rows, coefficients).loss
 
-    def derivatives(self, rows: Rows, coefficients: np.ndarray, scatter: bool) -> Derivatives:
+    def gradient(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
+        return (_Risk(rows, coefficients).expected()[:, 0] - rows.weights * rows.y[:, 1]) @ rows.x
+
+    def hessian(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
         risk, x = _Risk(rows, coefficients), rows.x
-        died, at_risk = (rows.weights * risk.died)[:, None], risk.at_risk[:, None]
-        expected = risk.accrued(risk.shares / at_risk)
-        means = risk.over_risk_sets(risk.hazards * x) / at_risk
-        hessian, each = x.T @ (expected * x) - means.T @ (risk.shares * means), x[:0, :0]
-        if scatter:  # Lin and Wei's score residuals.
-            each = (died - expected) * x + risk.accrued(risk.shares * means / at_risk)
-            each[risk.died] -= (
-                died[risk.died] * risk.by_time(means)[risk.events] / risk.tied[:, None]
-            )
-        return Derivatives(risk.loss, ((expected - died).T @ x)[0], hessian, each.T @ each)
+        means = risk.means_at_risk(x)
+        return x.T @ (risk.expected() * x) - means.T @ (risk.shares * means)
+
+    def row_gradients(self, rows: Rows, coefficients: np.ndarray) -> Iterator[np.ndarray]:
+        """Lin and Wei's score residuals."""
+        risk, x = _Risk(rows, coefficients), rows.x
+        died, means = (rows.weights * risk.died)[:, None], risk.means_at_risk(x)
+        each = (risk.expected() - died) * x - risk.accrued(
+            risk.shares * means / risk.at_risk[:, None]
+        )
+        each[risk.died] += died[risk.died] * risk.by_time(means)[risk.events] / risk.tied[:, None]
+        yield each
 
 
 def tied_up_to_rounding(times: np.ndarray) -> np.ndarray:
@@ -146,6 +159,14 @@ class _Risk:
         weights = rows.weights[self.died]
         self.shares = (np.bincount(self.events, weights)[self.events] / self.tied)[:, None]
         self.loss = float(np.log(self.at_risk) @ self.shares[:, 0] - weights @ scores[self.died, 0])
+
+    def expected(self) -> np.ndarray:
+        """Each row's expected events."""
+        return self.accrued(self.shares / self.at_risk[:, None])
+
+    def means_at_risk(self, x: np.ndarray) -> np.ndarray:
+        """For each event, the mean of those at risk, weighted by their hazards."""
+        return self.over_risk_sets(self.hazards * x) / self.at_risk[:, None]
 
     def by_time(self, of_events: np.ndarray) -> np.ndarray:
         totals = np.zeros((len(self.starts), of_events.shape[1]))

@@ -1,7 +1,8 @@
 """Newton's method over a pool, for models whose Hessian is small enough to send."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -16,24 +17,26 @@ _DAMPING = 1e-7  # With a penalty, columns may be aliased. This moves no optimum
 
 
 class NoOptimum(Exception):
-    """`way` is the direction in which the weights run off, or None if they found no rest."""
+    """`way` is the direction in which the coefficients run off, or None if they found no rest."""
 
     def __init__(self, way: np.ndarray | None = None) -> None:
         self.way = way
 
 
-def pooled(pool: Pool, about: str, parts: Iterable[Derivatives]) -> Derivatives:
-    """In one round. Only a triangle of each matrix is sent."""
-    local = list(parts)
-    size, scattered = len(local[0].gradient), len(local[0].scatter)
+class Solution(NamedTuple):
+    """Where Newton's method ends, or starts. `dispersion` is a Gaussian outcome's, or else 1."""
 
-    def flat(part: Derivatives) -> np.ndarray:
-        triangles = (matrix[np.triu_indices(len(matrix))] for matrix in part[2:])
-        return np.concatenate([[part.loss], part.gradient, *triangles])
+    coefficients: np.ndarray
+    hessian: np.ndarray | None = None
+    dispersion: float = 1.0
 
-    ends = np.cumsum([1, size, size * (size + 1) // 2])
-    (loss,), gradient, hessian, scatter = np.split(pool.sum(about, map(flat, local)), ends)
-    return Derivatives(loss, gradient, symmetric(hessian, size), symmetric(scatter, scattered))
+
+def pooled(pool: Pool, name: str, parts: Sequence[Derivatives]) -> Derivatives:
+    """In one round. Only a triangle of the Hessian is sent."""
+    size = len(parts[0].gradient)
+    flat = (np.r_[part.loss, part.gradient, part.hessian[np.triu_indices(size)]] for part in parts)
+    total = pool.sum(f"{name}: the loss, its gradient and its Hessian", flat)
+    return Derivatives(total[0], total[1 : 1 + size], symmetric(total[1 + size :], size))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Newton:
     Attributes:
         name: Of the model, for the site's record.
         shares: Those of this process, with columns of unit spread.
-        l1, l2: For each weight, on the scale of the summed loss.
+        l1, l2: For each coefficient, on the scale of the summed loss.
         variance: Of a Gaussian outcome, which sets the unit of its scores.
     """
 
@@ -54,37 +57,45 @@ class Newton:
     l2: np.ndarray | float = 0.0
     variance: float = 1.0
 
-    @np.errstate(all="ignore")
-    def at(self, weights: np.ndarray, scatter: bool = False) -> Derivatives:
-        parts = (self.likelihood.derivatives(rows, weights, scatter) for rows in self.shares)
-        about = "the loss, its gradient and its Hessian"
-        if scatter:
-            about = "the Hessian, and the scatter of the rows' gradients"
-        return pooled(self.pool, f"{self.name}: {about}", parts)
-
-    def solve(self, weights: np.ndarray) -> np.ndarray:
-        step, least, gain = np.zeros_like(weights), np.inf, np.inf
+    def solve(self, start: Solution) -> Solution:
+        coefficients = start.coefficients
+        step, least, gain = np.zeros_like(coefficients), np.inf, np.inf
         for _ in range(MOST_ROUNDS):
-            found = self.at(weights)
-            loss = found.loss + self._penalty(weights.ravel())
+            found = self._at(coefficients)
+            loss = found.loss + self.penalty(coefficients)
             # Near the optimum a loss can rise by rounding alone.
             if np.isnan(loss) or (loss > least and gain > 1e-4):
                 step = step / 2
-                weights = weights - step
+                coefficients = coefficients - step
                 continue
-            before, step = step, self.step(found, weights, step)
-            weights, least = weights + step, loss
-            gain = step.ravel() @ (found.hessian @ step.ravel() + self.l2 * step.ravel())
-            gain, length = gain / self.variance, np.linalg.norm(step)
+            before, step = step, self.step(found, coefficients, step)
+            coefficients, least = coefficients + step, loss
+            gain, length = self.gain(step, found.hessian) / self.variance, np.linalg.norm(step)
             is_long = length > 1e-4 * np.sqrt(self.variance)
             if gain < _FLAT and is_long and length > np.linalg.norm(before) / 2 > 0:
                 raise NoOptimum(step)
             if gain < _CONVERGED:
-                return weights
+                return Solution(coefficients, found.hessian)
         raise NoOptimum
 
-    def step(self, found: Derivatives, weights: np.ndarray, last: np.ndarray) -> np.ndarray:
-        x, l1 = weights.ravel(), np.broadcast_to(self.l1, weights.size)
+    def polished(self, solution: Solution) -> Solution:
+        """With one more step, and so with the Hessian at the optimum to its last digits."""
+        found, coefficients = self._at(solution.coefficients), solution.coefficients
+        step = self.step(found, coefficients, 0 * coefficients)
+        return Solution(coefficients + step, found.hessian)
+
+    def gain(self, step: np.ndarray, hessian: np.ndarray) -> float:
+        """The step's squared length in standard errors, for a variance of 1."""
+        return float(step.ravel() @ (hessian @ step.ravel() + self.l2 * step.ravel()))
+
+    @np.errstate(all="ignore")
+    def _at(self, coefficients: np.ndarray) -> Derivatives:
+        parts = self.likelihood.loss, self.likelihood.gradient, self.likelihood.hessian
+        local = [Derivatives(*(of(rows, coefficients) for of in parts)) for rows in self.shares]  # type: ignore[arg-type]
+        return pooled(self.pool, self.name, local)
+
+    def step(self, found: Derivatives, coefficients: np.ndarray, last: np.ndarray) -> np.ndarray:
+        x, l1 = coefficients.ravel(), np.broadcast_to(self.l1, coefficients.size)
         damping = _DAMPING * found.hessian.diagonal().mean() * (np.any(self.l2) or l1.any())
         hessian = found.hessian + np.diag(np.broadcast_to(self.l2 + damping, len(x)))
         try:
@@ -93,7 +104,7 @@ class Newton:
             raise NoOptimum(last if last.any() else None) from None
         gradient, sparse = found.gradient + self.l2 * x, l1 > 0
         if not sparse.any():
-            return -linalg.cho_solve((root, True), gradient).reshape(weights.shape)
+            return -linalg.cho_solve((root, True), gradient).reshape(coefficients.shape)
         # The dual of a quadratic with an L1 term is least squares with bounds.
         inverse = linalg.solve_triangular(root, np.eye(len(x)), lower=True)
         given = inverse[:, sparse] * l1[sparse], inverse @ (hessian @ x - gradient)
@@ -101,7 +112,8 @@ class Newton:
         dual = optimize.lsq_linear(*(a / unit for a in given), (-1, 1), "bvls", tol=1e-14)
         new = inverse.T @ (given[1] - given[0] @ dual.x)
         new[sparse] *= dual.active_mask != 0
-        return (new - x).reshape(weights.shape)
+        return (new - x).reshape(coefficients.shape)
 
-    def _penalty(self, x: np.ndarray) -> float:
+    def penalty(self, coefficients: np.ndarray) -> float:
+        x = coefficients.ravel()
         return float(np.sum(self.l2 * np.square(x) / 2 + self.l1 * np.abs(x)))

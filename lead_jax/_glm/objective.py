@@ -33,11 +33,16 @@ class Penalty(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Share:
-    """One agent's rows. Its loss is their sum times `weight`, so the agents' mean is the pool's."""
+    """One agent's rows. Its loss is their sum times `weight`, so the agents' mean is the pool's.
+
+    `blur` has a secret weight for each row, in a column. Only Hessians take it. They do no more
+    than precondition, so it does not move the optimum.
+    """
 
     features: Matrix
     labels: np.ndarray
     weight: float
+    blur: np.ndarray | float = 1.0
 
     @property
     def rows(self) -> Matrix:
@@ -124,7 +129,9 @@ class Curvature:
             changes = share.scores(matrix[:, start : start + width])
             changes = changes.reshape(count, objective.outputs, -1)
             slopes = objective.family.curvature_times(self.at[agent], changes, self.damping)
-            products.append(share.back(slopes.reshape(count, -1)).reshape(objective.size, -1))
+            products.append(
+                share.back(share.blur * slopes.reshape(count, -1)).reshape(objective.size, -1)
+            )
         products = np.hstack(products) + objective.penalty.l2[:, None] * matrix
         return products.reshape(directions.shape)
 
@@ -163,4 +170,5 @@ class Curvature:
         return centre, np.append(squares, total) + objective.penalty.l2[:: objective.outputs]
 
     def row_weights(self, agent: int) -> np.ndarray:
-        return self.objective.family.row_weights(self.at[agent], self.damping)
+        weights = self.objective.family.row_weights(self.at[agent], self.damping)
+        return self.objective.shares[agent].blur * weights

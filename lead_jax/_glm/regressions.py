@@ -1,14 +1,12 @@
 """A plan's families. Each owns its facts, so that no other code tells them apart."""
 
 import abc
-from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
-from lead_jax._glm import families, newton
+from lead_jax._glm import families
 from lead_jax._glm.likelihoods import Cox, Independent, Likelihood, Rows
-from lead_jax._pooling.contract import Pool
 
 
 class Regression(abc.ABC):
@@ -40,21 +38,37 @@ class Regression(abc.ABC):
     @abc.abstractmethod
     def likelihood(self, classes: int, penalized: bool) -> Likelihood: ...
 
-    def intercepts(self, mean: np.ndarray) -> np.ndarray | None:
-        """Of the model with no term, from the outcome's mean or the classes' shares."""
-        return None
+    def outcomes(self, rows: Rows, classes: int) -> np.ndarray:
+        """The outcome as numbers whose means are wanted: a row for each class, or a single one."""
+        return 1.0 * (rows.y == np.arange(classes)[:, None]) if classes else rows.y[None]
 
-    def first_guess(self, shares: Sequence[Rows], pool: Pool, about: str) -> np.ndarray | None:
-        """Where Newton's method starts, if the intercepts alone are not near enough."""
-        return None
+    def offsets(self, rows: Rows) -> np.ndarray:
+        """On the scale on which they can be averaged."""
+        return rows.offset
+
+    def mean_offset(self, mean: float) -> float:
+        """That average, as a score."""
+        return mean
+
+    def intercepts(self, mean: np.ndarray) -> np.ndarray:
+        """Of the model with no term, from the means of `outcomes`."""
+        return np.zeros(1)
+
+    def predicted(self, scores: np.ndarray) -> np.ndarray:
+        """The inverse of `linear_scale`."""
+        return scores
+
+    def overdispersion(self, deviance_per_row: float) -> float:
+        """About how much larger the true variances are than the model's."""
+        return 1.0
 
     def linear_scale(self, predicted: np.ndarray) -> np.ndarray:
         """Predictions on the scale of the linear predictor, where they are nearly normal."""
         return predicted
 
-    def omitted_loss(self, rows: Rows) -> float | None:
-        """What the loss leaves out of these rows' negative log-likelihood, if anything."""
-        return None
+    def omitted_loss(self, rows: Rows) -> float:
+        """What the loss leaves out of these rows' negative log-likelihood."""
+        return 0.0
 
     def log_likelihood(self, loss: float, rows: float) -> float:
         return -loss
@@ -85,6 +99,9 @@ class Logistic(Regression):
     def intercepts(self, mean: np.ndarray) -> np.ndarray:
         return np.log(mean / mean[0])
 
+    def predicted(self, scores: np.ndarray) -> np.ndarray:
+        return special.expit(scores)
+
     def linear_scale(self, predicted: np.ndarray) -> np.ndarray:
         return special.logit(predicted.clip(1e-15, 1 - 1e-15))
 
@@ -101,13 +118,20 @@ class PoissonRegression(Regression):
     def likelihood(self, classes: int, penalized: bool) -> Likelihood:
         return Independent(families.Poisson())
 
-    def first_guess(self, shares: Sequence[Rows], pool: Pool, about: str) -> np.ndarray:
-        """Weighted least squares on the logarithms of the counts, as R starts."""
-        zeros, squares = np.zeros((1, shares[0].x.shape[1])), Independent(families.Gaussian())
-        logs = (s._replace(y=np.log(s.y + 0.5), weights=s.weights * (s.y + 0.5)) for s in shares)
-        found = newton.pooled(pool, about, (squares.derivatives(s, zeros, False) for s in logs))
-        gradient = np.nan_to_num(found.gradient)
-        return -linalg.lstsq(found.hessian, gradient, check_finite=False)[0][None]
+    def offsets(self, rows: Rows) -> np.ndarray:
+        return np.exp(rows.offset)
+
+    def mean_offset(self, mean: float) -> float:
+        return float(np.log(mean))
+
+    def intercepts(self, mean: np.ndarray) -> np.ndarray:
+        return np.log(mean)
+
+    def predicted(self, scores: np.ndarray) -> np.ndarray:
+        return np.exp(scores)
+
+    def overdispersion(self, deviance_per_row: float) -> float:
+        return max(1.0, deviance_per_row)
 
     def linear_scale(self, predicted: np.ndarray) -> np.ndarray:
         return np.log(predicted.clip(1e-15))
@@ -124,6 +148,9 @@ class CoxRegression(Regression):
 
     def likelihood(self, classes: int, penalized: bool) -> Likelihood:
         return Cox()
+
+    def outcomes(self, rows: Rows, classes: int) -> np.ndarray:
+        return rows.y[None, :, 1]
 
 
 REGRESSIONS: dict[str, Regression] = {

@@ -14,12 +14,11 @@ class Pool(Protocol):
 
     A process passes one value for each member that it holds. `about` says in words what the call
     sends, for the site's record and for a dry run.
-
-    Attributes:
-        rounds: How many exchanges the calls so far have taken.
     """
 
-    rounds: int
+    @property
+    def rounds(self) -> int:
+        """How many exchanges the calls so far have taken."""
 
     def sum(self, about: str, values: Iterable[ArrayLike]) -> np.ndarray:
         """The members' total. Between sites it is NaN if it overflows."""

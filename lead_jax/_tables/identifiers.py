@@ -22,7 +22,7 @@ _PERSON = re.compile(
     r"|(.*[\W_])?((tele)?phone|tel|mobile|fax|ssn|nhs|mrn|e-?mail)([\W_]?(no|nr|num|number))?\.?"
 )
 _R_ROW_NAMES = re.compile(r"X(\.\d+)?|\.\.\.\d+")
-_FEW_PERSONS = 10
+_FEW_PERSONS, _FEW_ROWS = 10, 60
 
 
 class Tally(NamedTuple):
@@ -59,6 +59,22 @@ def is_named_as_one(frame: Frame, name: str) -> bool:
     """All that can be said where no count may leave a site."""
     is_named = _IDENTIFIER.fullmatch(name) or _PERSON.fullmatch(name)
     return bool(is_named) and not frame.declared(name).is_meant
+
+
+def tells_rows_apart(frame: Frame, name: str) -> bool:
+    """By one site's rows alone: many values under an identifier's name, or a numbering of the rows.
+
+    A plan names its columns, so nothing that it declares counts here.
+    """
+    cells = frame.cells(name)
+    numbers = cells.numbers[~np.isnan(cells.numbers)]
+    if len(cells.counts) <= FEW_CATEGORIES or (numbers % 1).any():
+        return False
+    if _IDENTIFIER.fullmatch(name) or _PERSON.fullmatch(name):
+        return True
+    # Measurements that lie this densely would repeat.
+    is_distinct = len(numbers) == frame.rows >= _FEW_ROWS
+    return is_distinct and bool(np.ptp(numbers) < 12 * frame.rows * min(1, frame.rows / 150))
 
 
 def is_one(frame: Frame, name: str, kind: Kind | None, counts: Counts) -> bool:

@@ -1,5 +1,6 @@
 """Agree on the levels of each category, their spelling and their order."""
 
+import hashlib
 import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lead_jax._pooling.contract import Pool, any_by_key, names_by_key
+from lead_jax._pooling.contract import Pool, any_by_key, names_by_key, sum_by_key
 from lead_jax._tables import columns
 from lead_jax._tables.frame import Frame
 from lead_jax._tables.policy import Policy, listed
@@ -15,10 +16,11 @@ from lead_jax.data import _numbers
 from lead_jax.data._cells import TRUTHS
 from lead_jax.data._choices import Rules
 from lead_jax.data._dataset import Feature, natural_order
-from lead_jax.data._spelling import without_point
+from lead_jax.data._spelling import level_key, without_point
 
 # Under masks every name is padded to the longest, so a plan's factors have limits.
 LONGEST_NAME, MOST_LEVELS = 200, 1000
+_HASHES, _BUCKETS, _MOST_RARE = 4, 128, 40  # With more rare levels at a site, hashes would collide.
 _SIZE = re.compile(
     r"(?P<bound>[<>≤≥]=?)?\s*(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)"
     r"\s*(?P<plus>\+)?(?P<range>(?:[-–]|to)\s*<?\d+\.?\d*)?"
@@ -42,10 +44,14 @@ class Agreed(NamedTuple):
 def agree(
     frames: Sequence[Frame], features: Sequence[Feature], pool: Pool, policy: Policy
 ) -> Agreed:
-    """A level that is rare at every site stays unnamed. "" stands for the gaps."""
+    """A rare level stays unnamed. "" stands for the gaps."""
     unlisted = [feature for feature in features if "spellings" not in feature]
-    local = [{f["name"]: _spellings(frame, f, policy) for f in unlisted} for frame in frames]
-    told = names_by_key(pool, "the levels of which a site has enough rows", local)
+    rows = [{f["name"]: columns.level_rows(frame, f) for f in unlisted} for frame in frames]
+    local = [
+        {f["name"]: _spellings(frame, f, common[f["name"]]) for f in unlisted}
+        for frame, common in zip(frames, nameable(rows, pool, policy), strict=True)
+    ]
+    told = names_by_key(pool, "the levels that have enough rows", local)
     agreed = Agreed(
         {f["name"]: list(f["spellings"]) for f in features if "spellings" in f}, set(), {}
     )
@@ -68,13 +74,62 @@ def agree(
     return agreed
 
 
-def nameable(rows: Mapping[str, int], policy: Policy) -> list[str]:
-    """The levels whose names may leave a site that has these rows of each."""
-    common = [name for name, count in rows.items() if count >= policy.min_cell]
-    if policy.shows_sites:
-        return common
-    fitting = (name for name in common if len(name.encode()) <= LONGEST_NAME)
-    return sorted(fitting, key=lambda name: (-rows[name], name))[: MOST_LEVELS + 2]
+def nameable(
+    rows: Sequence[Mapping[str, Mapping[str, int]]], pool: Pool, policy: Policy
+) -> list[dict[str, set[str]]]:
+    """For each frame and column, the levels whose names may leave. `rows` has those of each level.
+
+    In the open, that takes min_cell rows at the site. Under masks it takes that many in the pool.
+    """
+
+    def rare_in(counts: Mapping[str, int]) -> dict[str, int]:
+        rare = {
+            level: count for level, count in counts.items() if level and count < policy.min_cell
+        }
+        return rare if len(rare) <= _MOST_RARE and not policy.shows_sites else {}
+
+    rare = [{name: rare_in(counts) for name, counts in part.items()} for part in rows]
+    pooled = _rows_by_hash(rare, pool) if policy.min_cell > 1 and not policy.shows_sites else {}
+
+    def named(name: str, counts: Mapping[str, int]) -> set[str]:
+        common = [level for level, count in counts.items() if count >= policy.min_cell]
+        if policy.shows_sites:
+            return set(common)
+        common += (
+            level
+            for level in rare_in(counts)
+            if pooled[name][_buckets(level)].min() >= policy.min_cell
+        )
+        fitting = (level for level in common if len(level.encode()) <= LONGEST_NAME)
+        return set(sorted(fitting, key=lambda level: (-counts[level], level))[: MOST_LEVELS + 2])
+
+    return [{name: named(name, counts) for name, counts in part.items()} for part in rows]
+
+
+def _rows_by_hash(
+    rare: Sequence[Mapping[str, Mapping[str, int]]], pool: Pool
+) -> dict[str, np.ndarray]:
+    """A count-min sketch of each column's rare levels (Cormode and Muthukrishnan, 2005)."""
+    flags = [{name: bool(counts) for name, counts in part.items()} for part in rare]
+    names = [
+        n
+        for n, flag in any_by_key(pool, "whether a site has levels with few rows", flags).items()
+        if flag
+    ]
+
+    def sketch(counts: Mapping[str, int]) -> np.ndarray:
+        table = np.zeros(_HASHES * _BUCKETS)
+        for level, count in counts.items():
+            table[_buckets(level)] += count
+        return table
+
+    local = [{name: sketch(part[name]) for name in names} for part in rare]
+    return sum_by_key(pool, "the rows of rare levels, by a short hash", local)
+
+
+def _buckets(level: str) -> np.ndarray:
+    digest = hashlib.sha256(level_key(level, any_case=True).encode()).digest()
+    return np.frombuffer(digest, np.uint8, _HASHES) % _BUCKETS + _BUCKETS * np.arange(_HASHES)
 
 
 def in_order(
@@ -121,10 +176,9 @@ def _are_truths(words: Collection[str]) -> bool:
     return all(word.casefold() in TRUTHS for word in words if word)
 
 
-def _spellings(frame: Frame, feature: Feature, policy: Policy) -> set[str]:
+def _spellings(frame: Frame, feature: Feature, common: Collection[str]) -> set[str]:
     """How this site spells its common levels, each with a tab and its code if it is a label."""
     cells, names = frame.cells(feature["name"]), columns.level_names(frame, feature)
-    common = set(nameable(columns.level_rows(frame, feature), policy))
     found = set()
     for word, level, code in zip(cells.words, names, cells.label_codes.tolist(), strict=True):
         if level in common:

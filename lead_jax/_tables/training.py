@@ -32,7 +32,7 @@ from lead_jax.data._dataset import Dataset, Encoding, Feature, dense, natural_or
 from lead_jax.data._spelling import fold
 
 _NO_TARGET = "with no target. See --na."
-_RARE = "with a value that sets a few rows apart. See --min-cell."
+_RARE = "with values that set a few rows apart. See --min-cell."
 
 
 def agree(frames: Sequence[Frame], pool: Pool, policy: Policy, source: object) -> Dataset:

@@ -238,6 +238,10 @@ class Cells:
             found[tidy(cell)] += rows
         return found
 
+    def hashes(self) -> np.ndarray:
+        """Of each row's cell, as it is written."""
+        return pd.util.hash_array(self._raw, categorize=False)[self.codes]
+
     def spelt(self, *words: str) -> np.ndarray:
         """Which cells are one of these words, in any case."""
         found = np.isnan(self._parsed)

@@ -37,9 +37,9 @@ def design_of(monkeypatch):
 
     def run(formula):
         found.clear()
-        plan = {"min_cell": 1, "models": {"m": {"formula": formula, "family": "gaussian"}}}
+        plan = {"models": {"m": {"formula": formula, "family": "gaussian"}}}
         try:
-            lead_jax.analyse(plan, {"a": TABLE})
+            lead_jax.analyse(plan, {"a": TABLE}, min_cell=1)
         except ValueError:
             return None
         if not found:
@@ -84,14 +84,17 @@ def test_rows_carry_weights_as_in_r(name):
     x = np.c_[np.ones(len(table)), table.x, table.f == "low", table.f == "Mid"]
     outcomes = {"gaussian": "y", "binomial": "d", "poisson": "k", "cox": ["time", "d"]}
     y = table[outcomes[family.name]].to_numpy(float)
-    rows = Rows(x[:, family.is_survival :], y, np.zeros(len(y)), table.w.to_numpy())
+    rows = Rows(
+        x[:, family.is_survival :], y, np.zeros(len(y)), table.w.to_numpy(), np.arange(len(y))
+    )
     solver = newton.Newton(name, family.likelihood(2, False), [rows], LocalPool())
-    estimates = solver.solve(np.zeros((1, rows.x.shape[1])))
-    found = solver.at(estimates, scatter=True)
-    covariance = np.linalg.inv(found.hessian)
+    start = newton.Solution(np.zeros((1, rows.x.shape[1])))
+    estimates, likelihood = solver.polished(solver.solve(start)).coefficients, solver.likelihood
+    covariance = np.linalg.inv(likelihood.hessian(rows, estimates))
     if family.has_dispersion:
-        covariance *= 2 * found.loss / (len(y) - estimates.size)
+        covariance *= 2 * likelihood.loss(rows, estimates) / (len(y) - estimates.size)
     if name.endswith("sandwich"):
-        covariance = covariance @ found.scatter @ covariance
+        gradients = np.concatenate(list(likelihood.row_gradients(rows, estimates)))
+        covariance = covariance @ gradients.T @ gradients @ covariance
     np.testing.assert_allclose(estimates[0], R["weighted"][name]["estimates"], 1e-6)
     np.testing.assert_allclose(covariance, R["weighted"][name]["covariance"], 1e-5)

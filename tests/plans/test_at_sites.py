@@ -13,6 +13,7 @@ from scipy import stats
 from experiments import public_tables
 from lead_jax._app.cli import main
 from lead_jax._app.jobs.folder import Folder
+from lead_jax._app.jobs.spec import Spec
 from lead_jax._app.plans import inputs
 from lead_jax._app.plans.site import PlanJob
 from lead_jax._federation.identity import kits
@@ -20,7 +21,6 @@ from lead_jax._federation.identity.pairs import PairKeys
 from lead_jax._federation.net.node import Node
 from lead_jax._federation.protocol.messages import Message, encode
 from lead_jax._pooling import fixed_point
-from lead_jax.data._choices import Columns
 from tests.helpers import finish, wait_for
 from tests.plans.helpers import estimates, lay_out, model, noisy, patients, with_cells
 from tests.sites.memory import MemoryNode, Network
@@ -52,7 +52,7 @@ def lines_of(folder):
 @pytest.mark.parametrize("case", public_tables.CASES, ids=lambda case: case.table)
 def test_sites_give_statsmodels_fit_of_the_pooled_rows(case, network, tmp_path):
     pooled, _ = public_tables.write(case, tmp_path), network("abc")
-    assert at_sites() == [0] * 3
+    assert at_sites("abc", "out", "--allow", "exact", *public_tables.flags(pooled)) == [0] * 3
     table, measures = public_tables.reference(case, pooled)
     assert public_tables.distance(pd.read_csv("out-b/m/coefficients.csv"), table) < 1e-8
     (fit,) = json.loads(Path("out-c/results.json").read_text())
@@ -94,7 +94,7 @@ def test_a_curious_member_sees_noise_and_totals_and_the_journal_has_every_messag
     everything = b"".join(encode_of(*kept[1:]) for run in seen for kept in run)
     others = [p.read_bytes() for p in Path().glob("*-[abc]/*.*") if p.name != "settings.json"]
     assert not any(b"Zanzibar" in data for data in (everything, *others))
-    assert "rare: b has 2 such rows, where ward is 'Zanzibar'" in capsys.readouterr().err
+    assert "rare: b has such rows (2), where ward is 'Zanzibar'" in capsys.readouterr().err
 
     told = [line for line in lines_of("second-b") if line["to"] == "a" and "number" in line["text"]]
     came = [encode_of(h, body) for n, h, body in seen[1] if n == "b" and hasattr(h, "form")]
@@ -110,14 +110,16 @@ def encode_of(header, body):
 
 
 def test_a_site_s_own_min_cell_and_consent_hold_whatever_the_others_ask(network, tmp_path, capsys):
-    frame = FRAME.assign(place=np.arange(1200), beds=np.repeat([8, 30, 12], [200, 700, 300]))
-    plan = "min_cell = 1", model("bmi ~ I(place < 7)", "gaussian"), model("event ~ beds", name="n")
+    frame = FRAME.assign(
+        place=np.arange(1200) * 7 % 1200 + 0.5, beds=np.repeat([8, 30, 12], [200, 700, 300])
+    )
+    plan = "min_cell = 1", model("bmi ~ I(place < 20)", "gaussian"), model("event ~ beds", name="n")
     lay_out(tmp_path, frame, *plan)
     network("abc")
     consent = ["--allow", "site-term"]
-    assert at_sites(a=consent, b=consent, c=["--min-cell", "9"]) == [3] * 3
+    assert at_sites(a=consent, b=consent, c=["--min-cell", "30"]) == [3] * 3
     log = capsys.readouterr().err
-    assert ("fewer than 9 rows" in log, "must add --allow site-term" in log) == (True, True)
+    assert ("fewer than 30 rows" in log, "must add --allow site-term" in log) == (True, True)
     assert at_sites("abc", "agreed", *consent) == [0] * 3
     assert main(command("a", "none", "--without", "c")) == 2
 
@@ -160,7 +162,7 @@ def test_a_dry_run_opens_no_link_and_writes_nothing(network, tmp_path, cli, monk
             True,
             False,
         )
-    assert ("m: the loss, its gradient" in out, list(Path().glob("out*"))) == (True, [])
+    assert ("the loss, its gradient" in out, list(Path().glob("out*"))) == (True, [])
 
 
 def test_a_key_counts_only_under_its_own_kit_s_signature(network):
@@ -183,12 +185,15 @@ def test_a_key_counts_only_under_its_own_kit_s_signature(network):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_kill_at_any_moment_loses_nothing_and_reuses_no_mask(seed, network, tmp_path, rehearse):
-    wanted = estimates(rehearse(FRAME, PLAIN)[1][0]).tolist()
+    # A rehearsal takes each site's name for its secret, and so do these sites.
+    wanted = estimates(rehearse(FRAME, PLAIN, flags=["--secret-weights"])[1][0]).tolist()
     folder, sites, rng, restarted = network("abc"), Network(seed, 0.05), random.Random(seed), []
 
     def start(name, doomed=False):
         def fit(process):
-            plan, table = inputs.for_a_site("plan.toml", name, f"tables/{name}.csv", Columns(), ())
+            plan, table = inputs.for_a_site(
+                "plan.toml", name, f"tables/{name}.csv", Spec(), (), name.encode()
+            )
             job = PlanJob(plan, table, 3, Folder(tmp_path / name, "site --plan"), True)
             if not job.journal.shared:
                 job.fit(MemoryNode(process, kits.load(folder / name), plan.settings()), 60)
@@ -217,16 +222,18 @@ def test_a_kill_at_any_moment_loses_nothing_and_reuses_no_mask(seed, network, tm
 
 
 @pytest.mark.slow
-def test_processes_outlast_a_sigkill_and_write_the_rehearsal_s_files(network, rehearse, start):
+def test_processes_outlast_a_sigkill_and_write_the_files_of_an_unbroken_run(
+    network, tmp_path, start
+):
     plan = (
         model("event ~ age * stage", folds=20, l1=[1e-4, 1e-3, 0.01]),
         model("bmi ~ age", "gaussian", "n"),
     )
-    assert (
-        rehearse(patients(6000), *plan, cuts={n: slice(i, None, 3) for i, n in enumerate("abc")})[0]
-        == 0
+    lay_out(
+        tmp_path, patients(6000), *plan, cuts={n: slice(i, None, 3) for i, n in enumerate("abc")}
     )
     network("abc")
+    assert at_sites("abc", "unbroken") == [0] * 3
     a, b, c = (start(*command(name, "site")) for name in "abc")
     journal = Path("site-b/sent.jsonl")
     wait_for(lambda: journal.exists() and "Hessian" in journal.read_text(), b)
@@ -244,7 +251,8 @@ def test_processes_outlast_a_sigkill_and_write_the_rehearsal_s_files(network, re
 def test_a_wide_model_at_sites_is_the_rehearsal_s(network, rehearse):
     (wanted,) = rehearse(noisy(510)[0], model("y ~ .", l1=0.03, open_models=True))[1]
     network("abc")
-    assert at_sites() == [0] * 3
+    assert at_sites("abc", "refused") == [2] * 3
+    assert at_sites("abc", "out", "--allow", "open-models,exact") == [0] * 3
     (found,) = json.loads(Path("out-a/results.json").read_text())
     np.testing.assert_allclose(estimates(found), estimates(wanted), atol=1e-5)
     assert {"gossip", "open sum"} <= {line["kind"] for line in lines_of("out-b")}

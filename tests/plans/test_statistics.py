@@ -24,8 +24,8 @@ def test_the_examples_of_r_s_help_pages_for_glm_and_stackloss(rehearse):
     counts = [18, 17, 15, 20, 10, 20, 25, 13, 12]  # Dobson (1990), page 93.
     trial = pd.DataFrame({"n": counts, "outcome": [1, 2, 3] * 3, "arm": np.repeat([1, 2, 3], 3)})
     cuts = {"a": slice(2), "b": slice(2, 7), "c": slice(7, None)}
-    plan = "min_cell = 1", model("n ~ C(outcome) + C(arm)", "poisson")
-    (fit,) = rehearse(trial, *plan, cuts=cuts)[1]
+    plan = model("n ~ C(outcome) + C(arm)", "poisson")
+    (fit,) = rehearse(trial, plan, cuts=cuts, flags=["--min-cell", 1])[1]
     assert estimates(fit).round(3).tolist() == [3.045, -0.454, -0.293, 0, 0]
     assert estimates(fit, "std_error").round(4).tolist() == [0.1709, 0.2022, 0.1927, 0.2, 0.2]
     assert [round(fit["statistics"][name], 3) for name in ("deviance", "aic")] == [5.129, 56.761]
@@ -81,7 +81,7 @@ def test_codes_gaps_and_references_that_the_plan_declares(rehearse):
     np.testing.assert_allclose(estimates(fit), peer.params, 1e-8)
     assert (fit["coefficients"][2]["term"], fit["rows_dropped"]) == ("sex[T.F]", 60)
     (bmi,) = (row for row in fit["descriptives"] if row["name"] == "bmi")
-    assert (bmi["mean"], bmi["sd"]) == pytest.approx((rows.bmi.mean(), rows.bmi.std()))
+    assert (bmi["mean"], bmi["sd"]) == (round(rows.bmi.mean(), 1), round(rows.bmi.std(), 1))
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_codes_gaps_and_references_that_the_plan_declares(rehearse):
         ("event ~ age + ward", "binomial", "no events where ward is 'A'"),
         ("I(visits * event) ~ age + ward", "poisson", "no events where ward is 'A'"),
         ("ward ~ event", "multinomial", "no row of 'A' where event is '1'"),
-        ("I(age > 0) ~ bmi", "binomial", "only events"),
+        ("I(age > 0) ~ bmi", "binomial", "One side of I(age > 0) has fewer"),
         ("stage ~ age", "binomial", 'family = "multinomial"'),
         ("visits ~ age", "binomial", "other values than 0 and 1"),
         ("stage ~ age", "gaussian", "holds categories"),
@@ -131,7 +131,7 @@ def test_leaving_out_each_site_gives_scikit_learn_s_scores(rehearse):
     )
     bins = pd.DataFrame(check["bins"])
     assert (bins.rows.min() >= 5, "--allow leave-site-out" in log) == (True, True)
-    assert bins.rows @ bins.predicted == pytest.approx(held_out.sum())
+    assert bins.rows @ bins.predicted == pytest.approx(held_out.sum(), 0.01)
 
 
 def test_folds_choose_a_penalty_and_the_fit_is_scikit_learn_s(rehearse):

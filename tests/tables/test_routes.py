@@ -195,7 +195,7 @@ def model_file_site(name, path):
 
 
 def plan_site(name, path):
-    plan, table = inputs.for_a_site(PLAN, name, str(path), Columns(), ())
+    plan, table = inputs.for_a_site(PLAN, name, str(path), Spec(), (), b"secret")
 
     def agree(pool):
         factors = Factors(plan, [table], pool)

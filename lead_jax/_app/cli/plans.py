@@ -22,15 +22,19 @@ def add_arguments(parser: argparse.ArgumentParser, at_a_site: bool) -> None:
         "fit its models from masked sums" if at_a_site else "rehearse it, with a file for each site"
     )
     add("--plan", metavar="FILE", help=f"{does}, and write a report")
-    what = "two-sites, site-term, leave-site-out or rare-rows"
+    what = "exact, two-sites, site-term, leave-site-out, open-models or unusual-terms"
     add("--allow", action="append", default=[], metavar="WHAT", help=f"consent to {what}")
     if at_a_site:
         add("--dry-run", action="store_true", help="show what would leave, and open no link")
+    else:
+        add("--secret-weights", action="store_true", help="blur the totals, as sites do by default")
 
 
 def is_given(args: argparse.Namespace) -> bool:
-    if not args.plan and (args.allow or getattr(args, "dry_run", False)):
-        raise ValueError("--allow and --dry-run are for a plan. Add --plan FILE.")
+    if not args.plan and any(
+        vars(args).get(flag) for flag in ("allow", "dry_run", "secret_weights")
+    ):
+        raise ValueError("--allow, --dry-run and --secret-weights are for a plan. Add --plan FILE.")
     return bool(args.plan)
 
 
@@ -45,11 +49,13 @@ def rehearse(spec: Spec, args: argparse.Namespace) -> int:
     elif folder and migration.is_older(folder):
         as_stored = migration.of_a_rehearsal(folder, args.plan, data, spec.columns())
         folder.check(as_stored, resume=True)
-        if results := outputs.stored(folder):
+        if folder.results():
             outputs.say(f"{folder.path} is finished, and stays as it is.")
-            return outputs.show(results, args.json)
+            return outputs.show_stored(folder, args.json)
     reading = {name: getattr(spec, name) for name in inputs.READING}
-    analysis = analyse(args.plan, data, allow=args.allow, **reading)
+    analysis = analyse(
+        args.plan, data, allow=args.allow, secret_weights=args.secret_weights, **reading
+    )
     if folder:
         with folder.locked():
             folder.check(settings := analysis.settings | as_stored, args.resume)
@@ -74,15 +80,15 @@ def at_a_site(spec: Spec, kit: "Kit", folder: Folder, args: argparse.Namespace) 
     from lead_jax._federation.net.journal import SentJournal
     from lead_jax._federation.net.node import Node
 
-    given = args.plan, kit.name, spec.data or "", spec.columns()
-    plan, table = inputs.for_a_site(*given, inputs.consents_of(args.allow))
+    given, consents = (args.plan, kit.name, spec.data or ""), inputs.consents_of(args.allow)
+    plan, table = inputs.for_a_site(*given, spec, consents, kit.secret("weights"))
     members = kit.verified(kit.signed_roster()).active
     if args.dry_run:
-        print(dry_run.account(plan, table, members, outputs.say))
+        print(dry_run.account(plan, table, members))
         return 0
     with output.site_log(), folder.locked():
         is_older = args.resume and migration.is_older(folder)
-        as_stored = migration.of_a_site(folder, *given) if is_older else None
+        as_stored = migration.of_a_site(folder, *given, spec.columns()) if is_older else None
         job = PlanJob(plan, table, len(members), folder, args.resume, as_stored)
         if job.journal.shared:
             log.info("%s is finished, and stays as it is.", folder.path)
@@ -100,7 +106,7 @@ def at_a_site(spec: Spec, kit: "Kit", folder: Folder, args: argparse.Namespace) 
         if not folder.results():
             outputs.write(folder, plan, job.journal.results, spec.columns())
         log.info("The report is %s.", folder.path / "report.html")
-    return outputs.show(job.journal.results, args.json)
+    return outputs.show_stored(folder, args.json)
 
 
 def _require_plain(spec: Spec, args: argparse.Namespace, unused: tuple[str, ...]) -> None:

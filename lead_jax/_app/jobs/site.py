@@ -3,6 +3,7 @@
 Whenever a site comes or goes, all who are present start again, from their mean model.
 """
 
+import dataclasses
 import functools
 import hashlib
 import json
@@ -30,6 +31,7 @@ from lead_jax._federation.protocol.messages import Ended
 from lead_jax._federation.tree import ViewChanged
 from lead_jax._glm import review
 from lead_jax._glm.objective import Objective, Vector
+from lead_jax._glm.secret_weights import SecretDraws
 from lead_jax._glm.solver import Solver, patience_on_a_ring
 from lead_jax._problems.description import as_inputs, as_targets
 from lead_jax._tables import recodings
@@ -75,7 +77,7 @@ class SiteJob:
                 self.progress.save(folder)
         ending = {name: getattr(spec, name) for name in _ENDING}
         self.shared_settings = shared | ending | {"without": self.without}
-        self._reported = -np.inf
+        self._reported, self._secret = -np.inf, kit.secret("Hessians")
         self._watch: Callable[[Any], None] = lambda curves: None
 
     @property
@@ -250,7 +252,15 @@ class SiteJob:
         assert problem.linear
         size = len(pool.view.sites), float(pool.sum("the number of rows", [len(dataset.labels)]))
         objective = convergence.objective_of(self.spec, problem.linear, [0], pool, *size)
-        return problem.description, objective
+        return problem.description, self._blurred(objective)
+
+    def _blurred(self, objective: Objective) -> Objective:
+        """With secret weights on this site's Hessians, the same in each run on these rows."""
+        share = objective.shares[0]
+        rows = len(share.labels)
+        draws = SecretDraws.derived(self._secret, rows, self.settings["data"].encode())
+        blur = draws.of_rows(np.arange(rows))[:, None]
+        return dataclasses.replace(objective, shares={0: dataclasses.replace(share, blur=blur)})
 
     def _note(
         self, pool: RemotePool, objective: Objective, layout: str, agents: LinkedAgents

@@ -19,17 +19,19 @@ def analyse(
     tables: "Mapping[str, Table] | Table",
     *,
     allow: Collection[str] = (),
+    secret_weights: bool = False,
     **reading: Any,
 ) -> "Analysis":
     """Rehearse a plan on tables that are all at hand, as `lead-jax run --plan` does.
 
-    It refuses what the sites would refuse, and gives the results that they would get.
+    It refuses what the sites would refuse, and gives the results of the pooled rows.
 
     Args:
         plan: The plan's TOML file, or the same as a dictionary.
         tables: A DataFrame or a file for each site, by the site's name. Or a folder with a file for
             each, or one table that `agent_column` divides.
-        allow: Consents, such as "rare-rows". Those that every site must give are taken as given.
+        allow: The consent "unusual-terms". The others are taken as given.
+        secret_weights: Blur the totals as sites do by default. Otherwise the results are exact.
         **reading: The command's flags for reading a table, such as `agent_column="hospital"`,
             `dates="dmy"`, `na=["-99"]` and `min_cell=10`.
 
@@ -40,21 +42,21 @@ def analyse(
 
     Examples:
         >>> import pandas as pd
-        >>> dose = np.arange(60.0)
-        >>> rows = pd.DataFrame({"dose": dose, "response": 3 + 2 * dose + np.cos(dose)})
+        >>> dose = np.arange(60) / 2
+        >>> rows = pd.DataFrame({"dose": dose, "response": 3 + 2 * dose + np.cos(6 * dose)})
         >>> plan = {"models": {"main": {"formula": "response ~ dose", "family": "gaussian"}}}
         >>> results = lead_jax.analyse(plan, {"a": rows[::3], "b": rows[1::3], "c": rows[2::3]})
         >>> results["main"].coefficients.estimate.round(1).to_dict()
-        {'Intercept': 3.1, 'dose': 2.0}
+        {'Intercept': 3.0, 'dose': 2.0}
         >>> results["main"].predict(pd.DataFrame({"dose": [10]})).round().tolist()
         [23.0]
     """
     require_the_extra()
     from lead_jax._app.plans.analysis import rehearse  # Importing lead_jax must load no pandas.
 
-    return rehearse(plan, tables, allow, reading)
+    return rehearse(plan, tables, allow, secret_weights, reading)
 
 
 def require_the_extra() -> None:
-    for module in ("jinja2", "threadpoolctl"):
+    for module in ("cryptography", "jinja2", "threadpoolctl"):
         checks.optional_module(module, "sites")

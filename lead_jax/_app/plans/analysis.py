@@ -10,9 +10,9 @@ import pandas as pd
 
 from lead_jax._analysis import model_files
 from lead_jax._analysis.conduct import conduct
+from lead_jax._analysis.consents import CONSENTS
 from lead_jax._analysis.plan import Model, Plan
 from lead_jax._analysis.results import Fit, Results
-from lead_jax._analysis.sites import CONSENTS
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.plans import inputs, outputs, wide
 from lead_jax._pooling.memory import RehearsalPool
@@ -29,6 +29,7 @@ class ModelResult:
         status: "ok"; "incomplete", which lacks something that was asked for; or "stopped".
         notes: What is lacking, why, and what to try.
         event: What a binomial or Cox model counts as one.
+        rows_dropped: None if they are too few to be shown.
         statistics: Such as `log_likelihood` and `aic`.
     """
 
@@ -121,18 +122,24 @@ def rehearse(
     source: str | os.PathLike[str] | Mapping[str, object],
     tables: Any,
     allow: Collection[str],
+    secret_weights: bool,
     reading: Mapping[str, Any],
 ) -> Analysis:
-    """Nothing leaves, so it takes every consent as given, and says which the sites will need."""
+    """Nothing leaves, so it takes most consents as given, and says which the sites will need."""
     spec, consents = inputs.spec_of(reading), inputs.consents_of(allow)
-    choices = spec.columns()
-    plan, site_tables = inputs.for_a_rehearsal(source, tables, choices, {*consents, "site-term"})
+    if secret_weights and "exact" in consents:
+        raise ValueError("--secret-weights and --allow exact contradict each other. Give one.")
+    choices, assumed = spec.columns(), CONSENTS.keys() - {"unusual-terms"}
+    assumed -= {"exact"} if secret_weights else set()
+    plan, site_tables = inputs.for_a_rehearsal(source, tables, spec, {*consents, *assumed})
     sites, min_cell = [table.name for table in site_tables], site_tables[0].min_cell
     results = conduct(
         plan, site_tables, RehearsalPool(), sites, min_cell, wide.simulated, outputs.say
     )
+    results.rehearsal = True
     for name in results.consents:
         if name not in consents:
             outputs.say(f"{CONSENTS[name]}. So at real sites, each must add --allow {name}.")
     data = {table.name: [inputs.digest(table), table.min_cell] for table in site_tables}
-    return Analysis(plan, results, choices, {"data": data, "allow": consents} | plan.settings())
+    settings = {"data": data, "allow": consents, "secret weights": secret_weights}
+    return Analysis(plan, results, choices, settings | plan.settings())

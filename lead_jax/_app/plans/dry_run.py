@@ -1,61 +1,69 @@
-"""What would leave a site: the real steps, taken on its own rows alone and with no network."""
+"""What could leave a site under a plan. It reads the site's own table, and opens no link."""
 
-import itertools
-from collections.abc import Callable, Sequence
+import textwrap
+from collections.abc import Sequence
 
-import numpy as np
-
-from lead_jax._analysis.conduct import conduct
-from lead_jax._analysis.design import Stop
+from lead_jax._analysis import catalogue
+from lead_jax._analysis.consents import CONSENTS
+from lead_jax._analysis.factors import Factors
 from lead_jax._analysis.plan import Plan
-from lead_jax._analysis.sites import CONSENTS, SiteTable
-from lead_jax._app.jobs import output
+from lead_jax._analysis.sites import SiteTable
 from lead_jax._federation.protocol.links import printable
-from lead_jax._pooling import fixed_point
 from lead_jax._pooling.memory import RehearsalPool
+from lead_jax._tables import recodings
+from lead_jax._tables.policy import Refusal
 
 
-def account(
-    plan: Plan, table: SiteTable, members: Sequence[str], say: Callable[[str], None]
-) -> str:
-    def unsolved(*_: object) -> np.ndarray:
-        raise Stop(
-            "It is wide, so from here on this site's models and sums would leave in the open."
-        )
-
-    pool, others = RehearsalPool(), [name for name in members if name != table.name]
-    results = conduct(plan, [table], pool, [table.name], table.min_cell, unsolved, say)
-    sums = [["what", "times", "numbers", "bytes"]]
-    for about, run in itertools.groupby(pool.sent, lambda sent: sent.about):
-        sizes = [sent.numbers for sent in run]
-        sums.append(
-            [about, *map(output.cell, (len(sizes), sum(sizes), fixed_point.BYTES * sum(sizes)))]
-        )
-    words = sorted({word for sent in pool.sent for word in sent.words})
+def account(plan: Plan, table: SiteTable, members: Sequence[str]) -> str:
+    others = [name for name in members if name != table.name]
+    totals = (
+        "Every row counts by a secret weight, and every count gets noise."
+        if "exact" not in table.consents
+        else "If all other sites allow it too, the totals are exact, with no weights or noise."
+    )
     lines = [
         f"A dry run of {table.name}, which has {table.frame.rows:,} rows. Nothing was sent.",
         f"It would work with {', '.join(others)}, from the columns {', '.join(plan.columns)}.",
         "",
-        "In the open, it would send its name, its certificate, a public key, its min_cell of"
-        f" {table.min_cell},",
-        "the roster, the plan and the pooled results.",
+        "In the open, it would send its name, its certificate, a public key, a token of its",
+        f"folder, its min_cell of {table.min_cell}, the roster, the plan, the pooled results, and",
+        "why it stops if it does.",
         "",
-        "Under masks, so that only the total of all sites is seen, it would send:",
-        *output.aligned(sums).splitlines(),
-        "The others' rows change the number of steps, and their levels add to the sizes.",
-        "",
-        f"The levels and values in those sums: {', '.join(map(repr, words)) or 'none'}.",
+        "Under masks, so that only the total of all sites is seen, it could send the following.",
+        f"Which of it does depends on the others' rows too. {totals}",
     ]
-    for fit in results.models:
-        if fit.rows_used:
-            lines.append(
-                f"{fit.name} would use {fit.rows_used:,} rows, and drop {fit.rows_dropped:,}."
-            )
-        if fit.status == "stopped":
-            lines.append(
-                f"On these rows alone, {fit.name} stops early. With the others' it may go on, and"
-                f" send the sums of its columns, their products and its derivatives. {fit.notes[0]}"
-            )
+    per_model = f"For each model ({', '.join(model.name for model in plan.models)})"
+    for heading, listed in {**catalogue.SHARED, per_model: catalogue.OF_EACH_MODEL}.items():
+        lines += [f"{heading}:", *(f"  {about}" for about in listed)]
+    lines += ["  whether it has stored the results, at the end", ""]
+    if wide := [model.name for model in plan.models if model.keys.open_models]:
+        lines.append(
+            f"If {', '.join(wide)} has too many parameters for masked sums, this site's own models"
+            " and sums for it would leave in the open, with no weights."
+        )
+    lines += _of_this_table(plan, table)
     needs = (name for name in plan.consents(len(members)) if name not in table.consents)
     lines += [f"It needs --allow {name}. {CONSENTS[name]}." for name in needs]
     return "\n".join(map(printable, lines))
+
+
+def _of_this_table(plan: Plan, table: SiteTable) -> list[str]:
+    pool = RehearsalPool()
+    try:
+        factors = Factors(plan, [table], pool)
+    except Refusal as refusal:
+        return [f"On its own rows it would stop, unless the others' rows settle this. {refusal}"]
+    recodings.pooled([table.frame], list(factors.features.values()), pool, factors.policy)
+    words = sorted({word for sent in pool.sent for word in sent.words})
+    listed = f"The words from this table: {', '.join(map(repr, words)) or 'none'}."
+    lines = textwrap.wrap(listed, 100, break_long_words=False, break_on_hyphens=False)
+    lines.append(
+        f"A level with fewer than {table.min_cell} rows here is named only if all sites together"
+        " have that many."
+    )
+    for model in factors.models:
+        rows = int(factors.sites[0].complete(model).sum())
+        lines.append(
+            f"{model.name} would use {rows:,} rows, and drop {table.frame.rows - rows:,} for gaps."
+        )
+    return lines

@@ -11,8 +11,9 @@ import pandas as pd
 
 from lead_jax._analysis import plan as plans
 from lead_jax._analysis import sites
+from lead_jax._analysis.consents import CONSENTS
 from lead_jax._analysis.plan import Plan
-from lead_jax._analysis.sites import CONSENTS, SiteTable
+from lead_jax._analysis.sites import SiteTable
 from lead_jax._app.jobs.spec import FLAGS, Spec, flag_of, section
 from lead_jax._app.plans.outputs import say
 from lead_jax._problems.loading import data_files, is_table
@@ -61,33 +62,40 @@ def consents_of(allow: Collection[str]) -> list[str]:
 
 
 def for_a_site(
-    source: PlanSource, name: str, data: str, choices: Columns, consents: Collection[str]
+    source: PlanSource, name: str, data: str, spec: Spec, consents: Collection[str], secret: bytes
 ) -> tuple[Plan, SiteTable]:
-    plan, (table,) = _read(source, {name: files.existing(data, "--data")}, choices, consents)
+    plan, (frame,) = read(source, {name: files.existing(data, "--data")}, spec.columns())
+    table = SiteTable(frame, _min_cell(plan, spec), consents, secret)
     return plan, table
 
 
 def for_a_rehearsal(
-    source: PlanSource, tables: Any, choices: Columns, consents: Collection[str]
+    source: PlanSource, tables: Any, spec: Spec, consents: Collection[str]
 ) -> tuple[Plan, list[SiteTable]]:
-    """A site for each named table or file of a folder, or for each sheet or agent of one table."""
+    """Its secret is a constant. The weights also follow from the rows, which a reader lacks."""
+    plan, found = read(source, named(tables, spec.columns()), spec.columns(), may_divide=True)
+    min_cell = _min_cell(plan, spec)
+    return plan, [SiteTable(frame, min_cell, consents, frame.name.encode()) for frame in found]
+
+
+def named(tables: Any, choices: Columns) -> dict[str, frames.Source]:
+    """The tables of a rehearsal in order, by the names of their sites."""
     if isinstance(tables, Mapping):
-        named = {str(name): _source(table) for name, table in tables.items()}
+        found = {str(name): _source(table) for name, table in tables.items()}
     elif isinstance(data := _source(tables), pd.DataFrame):
-        named = {"table": data}
+        found = {"table": data}
     else:
         paths = (
             [data] if not data.is_dir() or is_table(data, choices) else data_files(data, choices)
         )
         if not paths:
             raise ValueError(f"{data} holds no tables. Give the folder with a file for each site.")
-        named = {path.name.partition(".")[0]: path for path in paths}
-        if len(named) < len(paths):
-            named = {path.name: path for path in paths}
-    if not named:
+        found = {path.name.partition(".")[0]: path for path in paths}
+        if len(found) < len(paths):
+            found = {path.name: path for path in paths}
+    if not found:
         raise ValueError('A plan needs tables, as in {"a": frame_a, "b": frame_b}.')
-    in_order = {name: named[name] for name in sorted(named)}
-    return _read(source, in_order, choices, consents, divide=len(named) == 1)
+    return {name: found[name] for name in sorted(found)}
 
 
 def digest(table: SiteTable) -> str:
@@ -106,13 +114,24 @@ def _source(table: object) -> frames.Source:
     return files.existing(os.fspath(table), "--data")
 
 
-def _read(
+def _min_cell(plan: Plan, spec: Spec) -> int:
+    """A plan can raise a site's floor, and only the site can lower it."""
+    floor = spec.min_cell or MIN_CELL
+    if plan.min_cell and plan.min_cell < floor:
+        say(
+            f"The plan asks for a min_cell of {plan.min_cell}. It stays {floor}, as only a site"
+            " can lower it, with --min-cell."
+        )
+    return max(floor, plan.min_cell or 1)
+
+
+def read(
     source: PlanSource,
     tables: Mapping[str, frames.Source],
     choices: Columns,
-    consents: Collection[str],
-    divide: bool = False,
-) -> tuple[Plan, list[SiteTable]]:
+    may_divide: bool = False,
+) -> tuple[Plan, list[Frame]]:
+    """With `may_divide`, a single table gives a site for each of its sheets or agents."""
     described, found = Source.of(source, "plan"), list[Frame]()
     plan, notes = plans.read(described), list[str]()
     for name, table in tables.items():
@@ -125,18 +144,13 @@ def _read(
         outcomes = [
             name for model in plan.models for name in model.outcome.columns if frame.has(name)
         ]
-        parts = frames.divided(frame, outcomes) if divide else [frame]
+        parts = frames.divided(frame, outcomes) if may_divide and len(tables) == 1 else [frame]
         found += map(sites.checked, sorted(parts, key=lambda part: part.name))
-    min_cell = max(plan.min_cell, choices.min_cell)
-    if min_cell < MIN_CELL:
-        notes.append(
-            f"The plan lowers min_cell to {min_cell}. A site keeps the usual with --min-cell 5."
-        )
     if (
         choices.rules == Columns().rules
     ):  # An older folder's table is read again for its digest alone.
         list(map(say, notes))
-    return plan, [SiteTable(frame, min_cell, consents) for frame in found]
+    return plan, found
 
 
 def _behind_a_dot(frame: Frame) -> list[str]:

@@ -7,6 +7,8 @@ from typing import Any
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.plans import inputs
 from lead_jax._tables import legacy
+from lead_jax._tables.policy import MIN_CELL
+from lead_jax._utils import files
 from lead_jax.data._choices import READING_VERSION, Columns
 
 
@@ -14,20 +16,26 @@ def is_older(folder: Folder) -> bool:
     return folder.version < READING_VERSION
 
 
-def of_a_site(folder: Folder, plan: str, name: str, data: str, choices: Columns) -> dict[str, Any]:
-    """The settings that the folder's release would have recorded in another form."""
-    read, table = inputs.for_a_site(
-        plan, name, data, legacy.choices_of(folder.version, choices), ()
-    )
-    return {"data": legacy.plan_digest(table.frame)} | _formulas(folder, read.settings())
+def of_a_site(
+    folder: Folder, source: str, name: str, data: str, choices: Columns
+) -> dict[str, Any]:
+    """The settings that the folder's release would have recorded in another form.
+
+    There a plan could lower min_cell, so the stored one stands. Today's floor holds for what is
+    sent.
+    """
+    older = legacy.choices_of(folder.version, choices)
+    plan, (frame,) = inputs.read(source, {name: files.existing(data, "--data")}, older)
+    stored = {"data": legacy.plan_digest(frame), "its min_cell": folder.stored["its min_cell"]}
+    return stored | _formulas(folder, plan.settings())
 
 
-def of_a_rehearsal(folder: Folder, plan: str, data: str, choices: Columns) -> dict[str, Any]:
-    read, tables = inputs.for_a_rehearsal(
-        plan, data, legacy.choices_of(folder.version, choices), ()
-    )
-    digests = {table.name: [legacy.plan_digest(table.frame), table.min_cell] for table in tables}
-    return read.settings() | {"data": digests} | _formulas(folder, read.settings())
+def of_a_rehearsal(folder: Folder, source: str, data: str, choices: Columns) -> dict[str, Any]:
+    older = legacy.choices_of(folder.version, choices)
+    plan, frames = inputs.read(source, inputs.named(data, older), older, may_divide=True)
+    min_cell = max(plan.min_cell or MIN_CELL, choices.min_cell)
+    digests = {frame.name: [legacy.plan_digest(frame), min_cell] for frame in frames}
+    return plan.settings() | {"data": digests} | _formulas(folder, plan.settings())
 
 
 def _formulas(folder: Folder, settings: Mapping[str, Any]) -> dict[str, Any]:

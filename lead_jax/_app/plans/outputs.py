@@ -4,16 +4,18 @@ import msgspec
 
 from lead_jax._analysis import model_files
 from lead_jax._analysis.plan import Plan
+from lead_jax._analysis.readers import COUNTS_TO_THE_NEAREST
 from lead_jax._analysis.results import Fit, Results
 from lead_jax._app.jobs import convergence, output
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.plans import report
 from lead_jax._federation.protocol.links import printable
+from lead_jax._glm.secret_weights import RESULT_SPREAD
 from lead_jax._utils import files, model_file
 from lead_jax.data._choices import Columns
 
 _FIRST = ("term", "estimate", "std_error", "ci_low", "ci_high", "p_value")
-_LAST = ("model_std_error", "sandwich_std_error", "note")
+_LAST = ("model_std_error", "sandwich_std_error", "weight_error", "note")
 _MOST_PRINTED = 60
 
 
@@ -37,15 +39,24 @@ def write(folder: Folder, plan: Plan, results: Results, choices: Columns) -> Non
     files.write_text(folder.path / "results.json", _as_json(results))
 
 
-def stored(folder: Folder) -> Results | None:
-    """What results.json holds."""
+def show_stored(folder: Folder, as_json: bool) -> int:
+    """Print what results.json holds, as its own release wrote it."""
     models = folder.results()
-    return msgspec.convert(models[0] | {"models": models}, Results) if models else None
+    results = msgspec.convert(models[0] | {"models": models}, Results)
+    return show(results, as_json, files.to_json(models))
 
 
-def show(results: Results, as_json: bool) -> int:
+def show(results: Results, as_json: bool, text: str = "") -> int:
     """Returns the exit status."""
-    print(_as_json(results) if as_json else "\n\n".join(map(in_words, results.models)), flush=True)
+    if as_json:
+        print(text or _as_json(results), flush=True)
+    else:
+        print("\n\n".join(map(in_words, results.models)), flush=True)
+    if not results.exact:
+        say(
+            f"Rows had secret weights, which move an estimate by about {RESULT_SPREAD:.2f} of its"
+            f" standard error. Counts have noise, and are rounded to {COUNTS_TO_THE_NEAREST}."
+        )
     for fit in results.models:
         for note in fit.notes[:_MOST_PRINTED]:
             say(f"{fit.name}: {note}")
@@ -67,7 +78,8 @@ def coefficient_rows(fit: Fit) -> list[dict[str, object]]:
 def in_words(fit: Fit) -> str:
     if fit.status == "stopped":
         return f"{fit.name}: {fit.family}, not fitted"
-    lines = [f"{fit.name}: {fit.family}, {fit.rows_used:,} rows used, {fit.rows_dropped:,} dropped"]
+    dropped = "some" if fit.rows_dropped is None else f"{fit.rows_dropped:,}"
+    lines = [f"{fit.name}: {fit.family}, {fit.rows_used:,} rows used, {dropped} dropped"]
     names = list(_FIRST)
     if fit.coefficients[0].outcome:
         names.insert(1, "outcome")

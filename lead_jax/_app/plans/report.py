@@ -9,16 +9,16 @@ import jinja2
 import numpy as np
 from matplotlib import ticker
 
-from lead_jax._analysis.checking import merged_bins
+from lead_jax._analysis.blurring import COUNT_NOISE
+from lead_jax._analysis.consents import CONSENTS
 from lead_jax._analysis.plan import Plan
 from lead_jax._analysis.results import Check, Coefficient, Fit, Results
-from lead_jax._analysis.sites import CONSENTS
 from lead_jax._formulas.terms import INTERCEPT
+from lead_jax._glm.secret_weights import RESULT_SPREAD
 from lead_jax._tables import recodings
 from lead_jax.data._dataset import Recoding
 
 ENDS = {"": "estimate", "_low": "ci_low", "_high": "ci_high"}
-_CALIBRATION_POINTS = 10
 
 
 class Axis(NamedTuple):
@@ -38,10 +38,21 @@ class Axis(NamedTuple):
 
 def page(plan: Plan, results: Results) -> str:
     pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    pages.filters |= {"number": number, "ratio": ratio, "count": "{:,}".format, "p": p_value}
+    pages.filters |= {
+        "number": number,
+        "ratio": ratio,
+        "count": count,
+        "plain": plain,
+        "p": p_value,
+    }
     text = importlib.resources.files(__package__).joinpath("report.html.j2").read_text("utf-8")
     tools = {"forest": forest, "roc": roc, "calibration": calibration, "recoded": recoded}
-    words = {"CONSENTS": CONSENTS, "INTERCEPT": INTERCEPT}
+    words = {
+        "CONSENTS": CONSENTS,
+        "INTERCEPT": INTERCEPT,
+        "SPREAD": RESULT_SPREAD,
+        "NOISE": COUNT_NOISE,
+    }
     models = list(zip(plan.models, results.models, strict=True))
     return pages.from_string(text).render(
         plan=plan, results=results, models=models, **tools, **words
@@ -67,6 +78,15 @@ def number(value: float | None, digits: int = 3) -> str:
     else:
         text = f"{value:#.{digits}g}".removesuffix(".") if value else "0"
     return text.replace("-", "−")
+
+
+def plain(value: float) -> str:
+    """A number that has been rounded to the digits that it supports."""
+    return f"{value:,.12g}".replace("-", "−")
+
+
+def count(rows: int | None) -> str:
+    return "not shown" if rows is None else f"{rows:,}"
 
 
 def p_value(value: float | None) -> str:
@@ -104,18 +124,22 @@ def roc(check: Check) -> str:
     return " ".join(f"{x:.2f},{y:.2f}" for x, y in points)
 
 
-def calibration(check: Check) -> tuple[Axis, list[tuple[float, float]]]:
-    rows, *means = np.array([(own.rows, own.predicted, own.observed) for own in check.bins]).T
-    groups = merged_bins(
-        rows, rows.sum() / (_CALIBRATION_POINTS + 1) * (len(rows) > _CALIBRATION_POINTS)
-    )
-    predicted, observed = (
-        np.bincount(groups, rows * own) / np.bincount(groups, rows) for own in means
-    )
-    axis = _axis([*predicted, *observed, *[0] * (check.auc is not None)], 5)
+def calibration(check: Check) -> tuple[Axis, list[tuple[float, float, float, float]]]:
+    """For each bin: its point, and the two ends of the predictions that it holds."""
+    means = [mean for row in check.bins for mean in (row.predicted, row.observed)]
+    axis = _axis([*means, *([0] if check.auc is not None else [])], 5)
+
+    def end(value: float | None, otherwise: float) -> float:
+        return min(max(axis.at(otherwise if value is None else value), 0), 100)
+
     return axis, [
-        (axis.at(x), 100 - axis.at(y))
-        for x, y in zip(predicted.tolist(), observed.tolist(), strict=True)
+        (
+            axis.at(b.predicted),
+            100 - axis.at(b.observed),
+            end(b.low, b.predicted),
+            end(b.high, b.predicted),
+        )
+        for b in check.bins
     ]
 
 

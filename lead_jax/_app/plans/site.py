@@ -1,6 +1,7 @@
 """A site's part in a plan. It waits for every member, and starts again when one comes or goes.
 
-The sums are the same each time, so a second attempt shows nothing new. Its masks are new.
+The sums and their secret weights are the same each time, so a second attempt shows nothing new.
+Its masks are new.
 """
 
 import secrets
@@ -11,9 +12,10 @@ import msgspec
 
 from lead_jax._analysis import results
 from lead_jax._analysis.conduct import conduct
+from lead_jax._analysis.consents import CONSENTS
 from lead_jax._analysis.plan import Plan
 from lead_jax._analysis.results import Results
-from lead_jax._analysis.sites import CONSENTS, SiteTable
+from lead_jax._analysis.sites import SiteTable
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.plans import inputs, outputs, wide
 from lead_jax._federation.identity.pairs import PairKeys
@@ -67,7 +69,6 @@ class PlanJob:
             "site": table.name,
             "data": inputs.digest(table),
             "its min_cell": table.min_cell,
-            "rare-rows": "rare-rows" in table.consents,
         }
         folder.claim({**settings, **plan.settings(), **(as_stored or {})}, resume)
         self._path, self.journal = folder.path / "plan.json", Journal()

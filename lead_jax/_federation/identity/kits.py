@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import datetime
+import hmac
 import json
 import os
 import re
@@ -29,6 +30,10 @@ class Kit:
     certificate: bytes
     authority: bytes
     proxy: str | None = dataclasses.field(default=None, repr=False)  # It may hold a password.
+
+    def secret(self, purpose: str) -> bytes:
+        """A key for this site alone, which lasts as long as its kit."""
+        return hmac.digest(self.key, purpose.encode(), "sha256")
 
     def signed_roster(self) -> str:
         return (self.folder / "roster.json").read_text(encoding="utf-8")

@@ -1,0 +1,1 @@
+"""Ordinary models on public tables whose rows come from real centres."""

@@ -1,0 +1,1 @@
+"""An audit that tries to read patients back from what a plan sends and publishes."""

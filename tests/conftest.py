@@ -1,3 +1,4 @@
+import collections
 import logging
 import os
 import subprocess
@@ -18,6 +19,21 @@ hypothesis.settings.load_profile("seeded")
 def pytest_addoption(parser):
     text = "compile as users do; by default XLA skips its costly passes, which halves the time"
     parser.addoption("--optimized", action="store_true", help=text)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`one_in(quick=4)` leaves one in four of a test's quick cases so, and makes the others slow.
+
+    `one_in(slow=4)` likewise leaves three in four of its slow cases to the soak.
+    """
+    seen = collections.Counter()
+    for item in items:
+        if (sample := item.get_closest_marker("one_in")) and not item.get_closest_marker("soak"):
+            tier, later = ("slow", "soak") if item.get_closest_marker("slow") else ("quick", "slow")
+            if seen[item.function, tier] % sample.kwargs.get(tier, 1):
+                item.add_marker(later)
+            seen[item.function, tier] += 1
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -20,11 +20,13 @@ def output_of(*words):
     return subprocess.check_output([sys.executable, *map(str, words)], text=True, cwd=ROOT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["flax_linen", "flax_nnx"])
 def test_flax_examples_learn(name):
     assert float(output_of(f"examples/{name}.py").split()[1]) > 0.9
 
 
+@pytest.mark.slow
 def test_the_hardware_check_passes_on_virtual_devices():
     assert "All agree on 4 devices" in output_of("examples/devices.py")
 

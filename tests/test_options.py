@@ -17,6 +17,7 @@ def steps_to_1e_8(optimizer, steps, **options):
     return np.where(history["distance"] < 1e-8, history["step"], np.inf).min()
 
 
+@pytest.mark.one_in(quick=3)
 @pytest.mark.parametrize(("absent", "link_failure"), [(0.3, 0), (0.5, 0), (0.2, 0.3)])
 def test_the_rule_for_gamma_survives_faults(absent, link_failure):
     gamma = (1 - absent) * (1 - link_failure) ** 0.5
@@ -36,6 +37,7 @@ def test_only_messages_that_are_sent_count():
     assert_close(states.rule.d.sum(axis=1), np.zeros((2001, 12)), 1e-10)
 
 
+@pytest.mark.slow
 def test_local_steps_save_rounds():
     tx = lead_jax.lead(0.01, RING)
     assert (

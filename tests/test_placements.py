@@ -33,6 +33,7 @@ def tree_for(agents, size=700):
     return {name: rng.normal(size=shape) for name, shape in shapes.items()}
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize("devices", [1, 2, 4, 8])
 @pytest.mark.parametrize("name", NAMED)
 def test_every_graph_mixes_as_its_dense_matrix_does(name, devices):
@@ -69,6 +70,7 @@ CASES = {
 }
 
 
+@pytest.mark.one_in(quick=8)
 @pytest.mark.parametrize(
     "case",
     [pytest.param(c, marks=[pytest.mark.slow] * ("momentum" in c or "beer" in c)) for c in CASES],
@@ -143,6 +145,7 @@ def compiled_text(state):
     return jax.jit(lead_jax.lead_step).lower(state, KEY).compile().as_text()
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize(("leaves", "size"), [(1, 600), (6, 600), (1, 100_000)])
 def test_two_permutes_carry_the_counted_bytes_and_nothing_else_moves(leaves, size):
     state = step_with_leaves(leaves, lead_jax.lead(0.1, RING), size)
@@ -162,6 +165,7 @@ def test_a_local_step_runs_no_collective():
     assert ["ppermute" in str(branch) for branch in choice.params["branches"]] == [False, True]
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_step_lowers_for_accelerators(platform, monkeypatch):
     monkeypatch.setenv("LEAD_JAX_BACKEND", "reference")

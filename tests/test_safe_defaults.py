@@ -63,6 +63,7 @@ def reaches_the_optimum(tx, agents):
     return error(jax.lax.while_loop(goes_on, step, (x, tx.init(x), 0))[0]) <= 1e-4
 
 
+@pytest.mark.one_in(quick=4, slow=3)
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("codec", COMPRESSORS)
 @pytest.mark.parametrize(
@@ -134,6 +135,7 @@ def first_update(chain, earlier):
     return jax.eval_shape(tx.update, MODEL, tx.init(MODEL), MODEL)[0]
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize("chain", [optax.chain, lead_jax.chain])
 def test_what_comes_before_a_method_must_be_linear_or_clip(chain):
     for earlier in NOT_LINEAR.values():
@@ -200,6 +202,7 @@ def test_a_mount_that_cannot_flush_a_folder_takes_checkpoints(tmp_path, monkeypa
     assert checkpoint.restore(tmp_path, [jnp.zeros(2)])[0][0].tolist() == [1, 1]
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize("as_saved", [lambda own: own, nnx.state], ids=["objects", "states"])
 def test_an_nnx_model_goes_on_with_its_keys_and_statistics(as_saved, tmp_path):
     def fresh():

@@ -92,6 +92,7 @@ def test_the_noise_floor_is_bounded_and_scales_with_the_variance():
     assert floors[1] / floors[0] == pytest.approx(4, rel=0.1)
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize(("rule", "expected"), [(Lead(), True), (LeakyLead(), False)])
 def test_theorem_2s_schedules_give_a_slope_of_minus_one(rule, expected):
     problem, graph = Quadratic(4, 4, 0, 1, 1.5), lead_jax.topology.complete(4)

@@ -87,6 +87,7 @@ def beer(x, grad):
 EXACT, PACKED = 12 * 8, 4 + 6  # A message's bytes: twelve float64, or their digits and a scale.
 
 
+@pytest.mark.one_in(quick=4)
 @pytest.mark.parametrize(
     ("reference", "opening", "each_step"),
     [

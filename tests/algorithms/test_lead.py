@@ -111,6 +111,8 @@ def test_the_papers_regression_is_solved_as_fast_as_by_nids_while_dgd_stalls(x64
     assert dgd[-1] > 0.01
 
 
+@pytest.mark.optimized
+@pytest.mark.slow
 def test_float32_does_not_drift():
     problem = linear_regression(dtype=np.float32)
     state = problem.start(lead_jax.lead(0.1, RING))
@@ -122,6 +124,7 @@ def test_tiny_networks_converge(agents):
     assert Quadratic(agents).error(lead_jax.lead(0.2, lead_jax.topology.ring(agents)), 200) < 1e-5
 
 
+@pytest.mark.slow
 def test_rounds_mix_faster_and_every_byte_is_counted(x64):
     problem = Quadratic(8)
     one, four = (lead_jax.lead(0.3, RING, rounds=rounds, dual_rate=0.8) for rounds in (1, 4))

@@ -88,6 +88,7 @@ CASES = {
 }
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize("name", CASES)
 def test_iterates_and_bytes_match_numpy(name, x64):
     (reference, tx, sent), problem = CASES[name], Quadratic(5)

@@ -139,6 +139,7 @@ CASES = {
 }
 
 
+@pytest.mark.one_in(quick=4)
 @pytest.mark.parametrize("name", CASES)
 def test_iterates_and_bytes_match_numpy(name, problem):
     reference, tx, sent = CASES[name]
@@ -166,6 +167,7 @@ def test_power_sgd_and_all_reduce_match_numpy(x64):
     assert list(map(lead_jax.bytes_sent, states)) == [3 * 6 * 8 * count for count in floats]
 
 
+@pytest.mark.one_in(quick=4)
 @pytest.mark.parametrize(
     "make",
     [
@@ -187,6 +189,7 @@ def decaying(peak):
     return optax.warmup_cosine_decay_schedule(0, peak, 100, 4000, 0)
 
 
+@pytest.mark.one_in(quick=4)
 @pytest.mark.parametrize(
     "inner",
     [
@@ -278,6 +281,7 @@ def model():
     return {"w": np.random.default_rng(0).normal(size=(4, 6, 8))}
 
 
+@pytest.mark.one_in(quick=3)
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (i > 2)) for i, n in enumerate(MAKERS)]
 )
@@ -310,6 +314,7 @@ def test_a_model_may_be_sharded_inside_an_agent():
     assert_close(lead_jax.run(state, KEY, 1000, every=1000)[0].params[2], problem.optimum, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_step_that_sends_nothing_runs_no_collective():
     tx = MAKERS["local_lead"]()
     x = jax.device_put(model(), jax.NamedSharding(mesh_of(4), jax.P("agents")))

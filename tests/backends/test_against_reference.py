@@ -95,6 +95,7 @@ def assert_nearly_all_close(found, expected):
     assert np.mean(~np.isclose(found, expected, 2e-5, 2e-5, equal_nan=True)) < 5e-5
 
 
+@pytest.mark.one_in(quick=20)
 @pytest.mark.parametrize(
     ("case", "dtype", "applies"),
     [
@@ -151,6 +152,7 @@ def test_a_nan_spoils_its_block_and_no_other(backend):
     assert_nearly_all_close(found, expected)
 
 
+@pytest.mark.one_in(quick=3)
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="It needs several devices.")
 @pytest.mark.parametrize("make", [lead_jax.lead, lead_jax.lead_adam, lead_jax.dgd])
 def test_between_devices_the_cpu_kernel_is_the_references(make, x64):
@@ -178,6 +180,7 @@ def between_devices(tx, x, devices, applies=False, check_vma=False):
     return jax.jit(jax.shard_map(step, mesh=mesh_of(devices), check_vma=check_vma, **specs))
 
 
+@pytest.mark.one_in(quick=3)
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="It needs several devices.")
 @pytest.mark.parametrize("backend", ["gpu"], indirect=True)
 @pytest.mark.parametrize(
@@ -209,6 +212,7 @@ SEVERAL_MESSAGES = {
 }
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="It needs several devices.")
 @pytest.mark.parametrize(
     ("case", "dtype", "applies"),
@@ -244,6 +248,7 @@ def test_an_update_can_be_differentiated_and_mapped():
     assert_close(*slopes, 1e-4)
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="It is about the CPU's kernel.")
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_under_vmap_one_call_gives_each_cell_its_own_step(dtype):
@@ -338,6 +343,7 @@ def test_the_gpu_kernel_in_jaxs_interpreter(case, dtype, applies, cells, real_ke
     assert_nearly_all_close(*results)
 
 
+@pytest.mark.one_in(quick=2, slow=3)
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="It is about the CPU's kernel.")
 @pytest.mark.parametrize(
     ("bits", "dtype"),

@@ -69,6 +69,7 @@ def test_bad_input_gets_one_clear_line(cli, words, message):
     assert message in log.splitlines()[-1]
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize("name", ["breast_cancer", "wine"])
 def test_logistic_regression_agrees_with_scikit_learn(cli, name, tmp_path):
     data = getattr(datasets, f"load_{name}")()
@@ -121,6 +122,7 @@ def test_text_stays_text_in_csv_files(tmp_path):
     assert (tmp_path / "a.csv").read_text().split() == ["'=name", "'@SUM(1)", "-1.5"]
 
 
+@pytest.mark.slow
 def test_sweep_takes_the_options_and_writes_its_files(cli, tmp_path, monkeypatch):
     flags = ["--alpha", "0.2:0.6:2", "--gamma", 0.7, "--learning-rate", "0.05,5", "--absent", 0.1]
     rows = json.loads(cli("sweep", *flags, "--every", 2, "--out", tmp_path, "--json")[1])
@@ -141,6 +143,7 @@ def test_advise_matches_corollary_1_without_compression(cli):
     assert {name: advice[name] for name in expected} == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_again(start, tmp_path):
     own = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     (first, missed), (second, hit) = (
@@ -164,6 +167,7 @@ def test_a_verdict_can_fail(cli, tmp_path):
     assert "does not hold" in cli("reproduce", 7, "--steps", 5, "--seeds", 1, "--out", tmp_path)[1]
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_sorted_mnist_matches_centralized_sgd(cli, data_folder):
     out = cli("run", "--data", data_folder / "mnist", "--json")[1]
@@ -172,6 +176,7 @@ def test_sorted_mnist_matches_centralized_sgd(cli, data_folder):
     assert nids["bytes_sent"] > 13 * lead["bytes_sent"]
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_the_quick_reproduction_draws_every_figure(cli, data_folder, tmp_path):
     mnist = data_folder / "mnist"  # It stands in for CIFAR-10 too.

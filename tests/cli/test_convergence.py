@@ -90,6 +90,7 @@ def test_a_box_on_unscaled_columns(cli, wide, tmp_path, monkeypatch):
     assert result(tmp_path)["converged"] is True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], pytest.param(["--batch-size", 16, "--svrg"], marks=slow)])
 def test_a_wide_libsvm_file_stays_sparse(cli, flags, tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
@@ -151,6 +152,7 @@ def test_runs_that_cannot_arrive_end_by_themselves(cli, flags, advice, tmp_path)
     assert (row.split()[1:3], advice in said) == (["ok", "no"], True)
 
 
+@pytest.mark.slow
 def test_a_blow_up_after_a_resume_is_judged_from_the_start(cli, tmp_path):
     command = ["run", "--algorithm", "lead", "--gamma", 1.6, "--out", tmp_path, "--json"]
     assert json.loads(cli(*command, "--steps", 20)[1])[0]["status"] == "ok"
@@ -160,6 +162,7 @@ def test_a_blow_up_after_a_resume_is_judged_from_the_start(cli, tmp_path):
     assert not (tmp_path / "model-lead.npz").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [

@@ -35,6 +35,7 @@ class PlainAlexNet(nn.Module):
         return nn.Dense(10)(x)
 
 
+@pytest.mark.slow
 def test_alexnet_has_the_weights_scores_and_gradients_of_flaxs_plain_layers():
     def everything(module):
         params = module.init(KEY, IMAGES)

@@ -64,6 +64,7 @@ def test_sigterm_saves_and_one_process_continues(cli, start, tmp_path):
     assert_close(*(load_model(tmp_path / name / "model-lead.npz").params for name in "ab"), 1e-9)
 
 
+@pytest.mark.slow
 def test_different_settings_are_refused_by_name(start):
     flags = ["run", "--coordinator", free_address(), "--processes", 2, "--process-index"]
     for process in [start(*flags, 0), start(*flags, 1, "--bits", 3)]:
@@ -72,6 +73,7 @@ def test_different_settings_are_refused_by_name(start):
         assert "bits is 2 here, 3 there" in log
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize("index", [0, 1])
 def test_a_peer_that_never_arrives_ends_the_wait(index, start):
     flags = ["--coordinator", free_address(), "--processes", 2, "--process-index", index]

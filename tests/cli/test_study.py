@@ -60,6 +60,7 @@ def scalars_in(folder):
     return found
 
 
+@pytest.mark.slow
 def test_a_study_is_its_runs_and_repeats_none(plan, cli, tmp_path, monkeypatch):
     out, board = tmp_path / "out", tmp_path / "board"
     status, _, said = cli("study", plan(STUDY), "--out", out, "--tensorboard", board)
@@ -153,6 +154,7 @@ def test_cells_are_chosen_on_validation_data_and_reported_on_test_data(tmp_path)
     np.testing.assert_allclose(frame["test_rmse"], 2 * np.sqrt(np.mean(x**2)), rtol=0.01)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_killed_half_way_it_gives_the_same_results(plan, cli, start, tmp_path):
     study = plan("seeds = 6\n[run]\nsteps = 600\n[methods.lead]\ngamma = [0.5, 1]\n[methods.dgd]")
@@ -178,6 +180,7 @@ def texts(tmp_path):
     return folder
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_transformer_learns_every_agents_text(texts, cli):
     status, out, _ = cli("run", "--problem", "text", "--data", texts, "--steps", 200, "--json")
@@ -202,6 +205,7 @@ def test_text_as_people_save_it_reads_alike(texts, cli):
         assert words in cli("run", "--problem", "text", "--data", texts)[2]
 
 
+@pytest.mark.slow
 def test_an_edge_with_nothing_beyond_it_gets_no_warning(cli, plan, tmp_path):
     study = plan("[run]\nsteps = 60\n[methods.lead]\nevery = [1, 50]\ngamma = [1.0, 9.0]")
     warned = cli("study", study, "--out", tmp_path / "out")[2]
@@ -225,6 +229,7 @@ class Sign(lead_jax.compression.Compressor):
 """
 
 
+@pytest.mark.slow
 def test_a_users_compressor_is_compared_and_an_edit_or_an_upgrade_runs_again(
     plan, cli, tmp_path, monkeypatch
 ):
@@ -245,6 +250,7 @@ def test_a_users_compressor_is_compared_and_an_edit_or_an_upgrade_runs_again(
     assert len(list(tmp_path.glob("out/runs/*.json"))) == 3 + 2
 
 
+@pytest.mark.slow
 def test_figures_and_tables_are_grouped_by_what_is_compared(tmp_path, monkeypatch):
     names = ["A method with a name that is too long for one line of a legend", *"BCDE"]
     methods = {

@@ -25,6 +25,7 @@ def predictions(cli, folder, table):
     return np.array([line.split(",")[-1] for line in out.splitlines()[1:]], float)
 
 
+@pytest.mark.slow
 def test_creatinine_has_one_effect_in_both_units(cli, tmp_path):
     tables = [CASES / f"units_{unit}.csv" for unit in ("umol", "mmol")]
     first, second = (predictions(cli, tmp_path / table.stem, table) for table in tables)
@@ -48,6 +49,8 @@ def table_and_twin(seed):
     return table, twin.sample(frac=1, random_state=seed)
 
 
+@pytest.mark.one_in(slow=3)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 7))]
 )

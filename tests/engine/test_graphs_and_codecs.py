@@ -32,6 +32,7 @@ def error_on_a_matrix(tx, steps, shape=(16, 12)):
     return lead_jax.run(state, KEY, steps, every=steps, optimum=optimum)[1]["distance"][-1]
 
 
+@pytest.mark.one_in(quick=3)
 @pytest.mark.parametrize(
     ("graph", "codec", "steps"),
     [
@@ -106,6 +107,7 @@ def test_each_leaf_gets_its_own_codec():
     assert lead_jax.bytes_sent(tx.update(x, state, x)[1]) == 400 + 10 * ((3 + 10 + 1) * 8 + 1)
 
 
+@pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize(
     "make",
     [
@@ -127,6 +129,7 @@ def test_devices_agree_with_one(make):
     assert lead_jax.bytes_sent(found[1]) == lead_jax.bytes_sent(expected[1])
 
 
+@pytest.mark.slow
 def test_a_sequences_checkpoint_resumes_on_other_devices(tmp_path):
     problem, tx = Quadratic(4), lead_jax.lead(0.1, HALVES)
     halfway = lead_jax.run(problem.state(tx), KEY, 5)[0]

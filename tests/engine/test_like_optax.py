@@ -101,6 +101,7 @@ def bare(name, dtype):
     return trained(MAKERS[name](0.25), {"w": jnp.zeros((4, 6), dtype)})
 
 
+@pytest.mark.one_in(quick=3, slow=5)
 @pytest.mark.parametrize("idiom", IDIOMS)
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MAKERS]
@@ -132,6 +133,7 @@ def test_one_devices_nan_skips_the_step_on_all_or_is_refused():
     assert_close(x, trained(MAKERS["lead"](0.25)))
 
 
+@pytest.mark.slow
 def test_a_wrapped_optimizer_runs_and_resumes_on_a_mesh(tmp_path):
     problem, tx = Quadratic(4), optax.apply_if_finite(optax.chain(MAKERS["lead"](0.1)), 2)
     state = lead_jax.run(problem.state(tx, mesh=mesh_of(2)), KEY, 3)[0]

@@ -25,6 +25,7 @@ def one_step(rule, graph, x, devices=1):
     return (on_agents(step, mesh_of(devices)) if devices > 1 else step)(x)
 
 
+@pytest.mark.slow
 def test_eight_rounds_on_eight_devices_are_traced_once_for_all_leaves():
     traces = []
 

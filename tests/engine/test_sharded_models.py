@@ -30,6 +30,7 @@ def moved(text):
     return [(dtype, np.prod([int(n) for n in shape.split(",") if n])) for dtype, shape in arrays]
 
 
+@pytest.mark.one_in(quick=4)
 @pytest.mark.parametrize(
     ("kind", "mapped"),
     [
@@ -79,6 +80,7 @@ def test_a_state_from_off_the_mesh_is_refused():
         tx.update(placed, tx.init(x), placed)
 
 
+@pytest.mark.slow
 def test_run_trains_and_resumes_a_sharded_model(tmp_path):
     def loss(x, batch):
         return jnp.square(x - batch[0]).sum() / 2

@@ -49,6 +49,7 @@ def lines_of(folder):
     return list(map(json.loads, Path(folder, "sent.jsonl").read_text().splitlines()))
 
 
+@pytest.mark.one_in(quick=8)
 @pytest.mark.parametrize("case", public_tables.CASES, ids=lambda case: case.table)
 def test_sites_give_statsmodels_fit_of_the_pooled_rows(case, network, tmp_path):
     pooled, _ = public_tables.write(case, tmp_path), network("abc")
@@ -139,6 +140,7 @@ def test_two_sites_need_consent_and_a_relay_is_no_third(network, tmp_path, capsy
     }
 
 
+@pytest.mark.slow
 def test_plans_that_differ_and_a_missing_member_are_named(network, tmp_path, capsys):
     lay_out(tmp_path, FRAME, PLAIN)
     Path("other.toml").write_text(model("event ~ age"))

@@ -43,7 +43,6 @@ def test_a_way_that_the_weights_blur(way):
     assert score(way, 1200, protected=True, trials=16) > 0.6
 
 
-@pytest.mark.slow
 @pytest.mark.soak
 @pytest.mark.parametrize("way", BLURRED, ids=name_of)
 def test_its_error_is_at_least_four_fifths_of_a_guess_s(way):

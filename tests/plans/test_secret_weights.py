@@ -121,7 +121,6 @@ def test_separation_is_named_under_the_weights_too(term):
     assert (fit.status, f"separated by {term}" in fit.notes[0]) == ("stopped", True), fit.notes
 
 
-@pytest.mark.slow
 @pytest.mark.soak
 @pytest.mark.parametrize("family", coverage.FAMILIES)
 def test_intervals_cover_the_truth(family):

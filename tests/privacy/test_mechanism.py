@@ -75,6 +75,7 @@ def first_gradients(dp, data, params, **options):
     return -lead_jax.lead_step(state, jax.random.key(0))[0].params * dp.batch_size / dp.clip
 
 
+@pytest.mark.one_in(quick=3)
 @pytest.mark.parametrize(
     ("noise", "devices"), [("shared", 0), ("shared", 2), ("local", 0), ("central", 0)]
 )

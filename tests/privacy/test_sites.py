@@ -224,6 +224,7 @@ def test_a_table_at_sites_sends_no_category_count_or_loss_and_states_its_guarant
     assert accuracy(cli, "b/model-lead.npz", frame) > 0.66
 
 
+@pytest.mark.slow
 def test_run_states_each_method_s_guarantee_and_its_models_predict(cli):
     frame = write_tables()
     status, out, _ = cli(

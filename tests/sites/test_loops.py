@@ -82,6 +82,7 @@ def adam_inside(graph):
     return lead_jax.local_lead(optax.adam(0.05), graph, every=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "make"),
     [
@@ -127,6 +128,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr("lead_jax._federation.lending._LEAST_ENTRIES", 500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("are_alike", [True, pytest.param(False, marks=slow)])
 def test_a_large_model_starts_by_a_digest_or_in_parts_and_its_arrays_stay_valid(
     loops, as_if_large, are_alike, tmp_path

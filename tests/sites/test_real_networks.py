@@ -72,6 +72,7 @@ def test_a_link_of_one_megabit_holds_under_large_messages(network, log):
     assert (len(asked), [peer.inbox[Pooled][0].body == body for peer in peers]) == (1, [True] * 2)
 
 
+@pytest.mark.slow
 def test_a_silent_peer_is_dropped_and_an_idle_one_is_not(network, monkeypatch, log):
     monkeypatch.setattr("lead_jax._federation.net.node._MOST_SILENCE_SECONDS", 1.5)
     monkeypatch.setattr(wire, "_SECONDS_BETWEEN_SIGNS", 0.1)

@@ -97,22 +97,24 @@ def survives(sites, networks, seed):
     return len(models) == 1 and all(sites.holds_the_fit_of(p, NAMES) for p in latest.values())
 
 
+@pytest.mark.slow
 def test_all_end_with_the_pooled_model_whatever_happens(sites, saves_can_kill):
     assert [seed for seed in range(20) if not survives(sites, saves_can_kill, seed)] == []
     killed = [p for network in saves_can_kill for p in network.processes if p.killed]
     assert {process.job.progress.outcome is None for process in killed} == {True, False}
 
 
-@pytest.mark.parametrize("seeds", few_and_many(range(20, 120), range(120, 1020)))
+@pytest.mark.parametrize("seeds", few_and_many(range(20, 70), range(70, 1020)))
 def test_a_thousand_schedules(seeds, sites, saves_can_kill):
     for seed in seeds:
         assert survives(sites, saves_can_kill, seed), seed
         saves_can_kill.clear()
 
 
+@pytest.mark.slow
 def test_the_schedules_fail_when_a_result_is_not_resumed(sites, saves_can_kill, monkeypatch):
     monkeypatch.setattr(progress, "load", lambda *_: progress.Journal())
-    assert not all(survives(sites, saves_can_kill, seed) for seed in range(20))
+    assert not all(survives(sites, saves_can_kill, seed) for seed in range(70))
 
 
 def steps_after_a_kill(sites):

@@ -28,7 +28,14 @@ from lead_jax._federation.net import wire
 from lead_jax._federation.net.node import Node, listening_address
 from lead_jax._federation.pool import RemotePool
 from lead_jax._federation.protocol.membership import Record
-from lead_jax._federation.protocol.messages import Hello, Message, Offer, Pooled, Records
+from lead_jax._federation.protocol.messages import (
+    PROTOCOL_VERSION,
+    Hello,
+    Message,
+    Offer,
+    Pooled,
+    Records,
+)
 from lead_jax._federation.tree import ViewChanged
 from tests.helpers import RING, Quadratic, assert_close
 from tests.sites.helpers import nodes, until
@@ -46,6 +53,7 @@ class Gentle(lead_jax.LinkRule):
         return lead_jax.LinkAnswer(model=-0.5, dual=0.25 / hyper["rate"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tx", "steps"),
     [
@@ -207,6 +215,7 @@ def test_a_bad_network_is_refused_before_anything_is_written(sites, message, cli
     assert (status, message in said, list(tmp_path.iterdir())) == (2, True, [])
 
 
+@pytest.mark.slow
 def test_a_site_may_spread_its_model_over_its_devices(network):
     folder, problem = network("ab"), Quadratic(2)
     spread = jax.NamedSharding(Mesh(jax.devices()[:4], "model"), jax.P("model"))
@@ -223,6 +232,7 @@ def test_a_site_may_spread_its_model_over_its_devices(network):
     assert sharded.sharding.is_equivalent_to(spread, 1)
 
 
+@pytest.mark.slow
 def test_the_sides_of_a_partition_part_and_then_meet_again(network, monkeypatch):
     folder, problem, cut, done = network("abcd"), Quadratic(4), threading.Event(), threading.Event()
     dial, sites, nowhere = wire.dial, {}, loopback_addresses(1)[0]
@@ -366,6 +376,6 @@ def test_the_centre_of_a_large_star_links_with_all(tmp_path):
         )
         for name in list(addresses)[1:]:
             stream = wire.Stream("hub", member.serial, True)
-            stream.send(Message(Hello(2, name, roster, {}, name)))
+            stream.send(Message(Hello(PROTOCOL_VERSION, name, roster, {}, name)))
             wire.dial(kits.load(tmp_path / name), stream, member, deaf)
         until(lambda: len(hub.links.peers) == 134)

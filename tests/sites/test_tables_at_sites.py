@@ -203,6 +203,7 @@ def assert_alike(expected, description, weights):
     assert np.linalg.norm(weights - expected[2]) < 1e-5 * np.linalg.norm(expected[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [range(12), *few_and_many(range(12, 30), range(30, 100))])
 def test_sites_give_the_model_of_run_or_its_refusal_and_send_no_secret(seeds, in_memory, tmp_path):
     refused = 0
@@ -233,6 +234,7 @@ def test_sites_give_the_model_of_run_or_its_refusal_and_send_no_secret(seeds, in
     assert 0 < refused < len(seeds) * 0.6
 
 
+@pytest.mark.one_in(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_so_do_real_processes_and_the_command_run(seed, network, start, cli, tmp_path):

@@ -41,6 +41,8 @@ def pins():
         return dict(file)
 
 
+@pytest.mark.optimized
+@pytest.mark.one_in(quick=10)
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_trajectories_and_serialized_states(name, pins):
     tx, halfway = OPTIMIZERS[name], cases.stepper(OPTIMIZERS[name])
@@ -55,6 +57,7 @@ def test_trajectories_and_serialized_states(name, pins):
     assert lead_jax.bytes_sent(state) == pins[f"{name}/bytes"]
 
 
+@pytest.mark.one_in(quick=3)
 @pytest.mark.parametrize("name", cases.COMPRESSORS)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_payloads(name, dtype, pins):
@@ -65,6 +68,7 @@ def test_payloads(name, dtype, pins):
     np.testing.assert_array_equal(found[digits], pinned[digits])
 
 
+@pytest.mark.one_in(quick=7)
 @pytest.mark.parametrize("name", cases.CHECKPOINTED)
 def test_checkpoints(name, pins):
     mesh = mesh_of(2) if name in ("beer", "unreliable") else None

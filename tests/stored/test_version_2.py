@@ -39,6 +39,7 @@ def test_a_run_goes_on_with_its_table_read_as_it_was(cli):
     assert "code for a gap" in cli(*cases_2.RUN.split())[2]  # A new run reads by today's rules.
 
 
+@pytest.mark.one_in(quick=3)
 @pytest.mark.parametrize("name", cases_2.OPTIMIZERS)
 def test_a_sites_checkpoint_and_its_kit(name):
     with np.load("pins.npz") as pins:
@@ -72,6 +73,7 @@ def test_the_organizers_folder_still_makes_kits(cli):
         assert site.sites == ["c"]
 
 
+@pytest.mark.slow
 def test_a_study_makes_its_runs_again_and_keeps_the_old_ones(cli):
     old = set(Path("study/runs").iterdir())
     assert cli("study", "study.toml", "--out", "study")[0] == 0

@@ -55,6 +55,7 @@ def test_every_model_reads_files_and_formulas_as_it_did(cli):
     assert stated == read("private/a/results.json")[0]["privacy"]
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_with_its_table_read_as_it_was(cli):
     _, out, log = cli(*cases_3.RUN, "--steps", 90, "--out", "run", "--resume", "--json")
     (found,), (pinned,) = json.loads(out), read("resumed/run.json")
@@ -104,6 +105,7 @@ def test_a_plan_that_was_killed_goes_on_by_today_s_rules(free_ports):
     assert fits["gaps"]["rows_used"] == 600
 
 
+@pytest.mark.slow
 def test_table_sites_go_on_and_one_with_a_new_folder_reads_as_they_do(free_ports):
     shutil.rmtree("table/c")
     assert at_sites("table", "--steps", "400", "--tolerance", "1e-6") == [0] * 3
@@ -143,6 +145,7 @@ def test_a_ledger_counts_what_it_had_spent(cli):
     assert status == 2
 
 
+@pytest.mark.one_in(quick=3)
 @pytest.mark.parametrize("name", cases_3.OPTIMIZERS)
 def test_a_checkpoint_with_default_settings(name):
     state = lead_jax.checkpoint.restore(f"checkpoints/{name}", cases_3.simulation(name))[0]

@@ -206,6 +206,7 @@ def plan_site(name, path):
     return agree
 
 
+@pytest.mark.one_in(slow=3)
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
 def test_every_route_gives_the_same_kinds_levels_and_refusals(seed, network, tmp_path):
     rng, kit_folder = np.random.default_rng(seed), network("abc")

@@ -10,6 +10,7 @@ import secrets
 import numpy as np
 from scipy import linalg, special
 
+from lead_jax._analysis.blurring import Blur
 from lead_jax._analysis.cohorts import Cohort
 from lead_jax._analysis.design import TOO_LARGE, Stop, Whitened
 from lead_jax._analysis.results import Coefficient, Fit
@@ -70,10 +71,11 @@ def infer(
     directions /= np.sqrt(np.where(rough > 0, rough, 1))  # So that the sums are near 1.
     wants_sandwich = model.keys.errors == "sandwich"
 
-    def local(rows: Rows) -> dict[str, object]:
+    def local(rows: Rows, blur: Blur) -> dict[str, object]:
         hessian = likelihood.hessian(rows, coefficients)
         sums: dict[str, object] = {
             "rows": rows.weights.sum(),
+            "rows of the set": blur.weights.sum(),
             "loss": [likelihood.loss(rows, coefficients), model.family.omitted_loss(rows)],
             "curvatures": np.einsum("ij,ij->j", directions, hessian @ directions),
         }
@@ -84,7 +86,7 @@ def infer(
         return sums
 
     about = f"{model.name}: the loss at the estimates, and one sum for each standard error"
-    sums = sum_by_key(pool, about, list(map(local, design.shares)))
+    sums = sum_by_key(pool, about, list(map(local, design.shares, cohort.blurs.values())))
     if np.isnan(sums["rows"]):
         raise Stop(TOO_LARGE)
     rows, (loss, omitted) = float(sums["rows"]), sums["loss"].tolist()
@@ -120,11 +122,13 @@ def infer(
     if "score" in sums:
         at_the_centre = design.centre @ design.to_terms @ coefficients[0]
         fit.mean_score = float(at_the_centre + sums["score"] / rows)
-    log_likelihood = family.log_likelihood(loss + omitted, rows)
+    # Models on the same rows get one total weight, so that their likelihoods can be compared.
+    scale = float(sums["rows of the set"]) / rows
+    log_likelihood = family.log_likelihood(scale * (loss + omitted), scale * rows)
     measures = {
         "parameters": coefficients.size,
         "log_likelihood": log_likelihood,
-        "deviance": 2 * loss,
+        "deviance": 2 * scale * loss,
         # The variance counts as a parameter, as in R.
         "aic": 2 * (coefficients.size + family.has_dispersion) - 2 * log_likelihood,
     }

@@ -93,6 +93,17 @@ def test_counts_have_noise_of_a_few_rows_and_are_shown_to_the_nearest_five():
     assert 2 < np.std(misses) < 4  # Rounding alone would give 1.4.
 
 
+def test_two_models_on_the_same_rows_differ_in_aic_by_about_what_they_should():
+    frame = FRAME.assign(bmi=1000 * FRAME.bmi)  # The unit adds a constant to each row's term.
+
+    def gain(secret_weights):
+        formulas = "bmi ~ age", "bmi ~ age + sex"
+        fits = (analysed("gaussian", frame, secret_weights, formula=f)["m"] for f in formulas)
+        return np.diff([fit.statistics["aic"] for fit in fits])[0]
+
+    assert gain(True) == pytest.approx(gain(False), abs=5)
+
+
 def test_the_checks_are_near_scikit_learn_s():
     found = analysed("binomial", formula="event ~ age + stage")
     risks, (check,) = found["m"].probabilities(FRAME)[:, -1], found.results.models[0].checks

@@ -132,6 +132,14 @@ def test_a_rare_category_stays_with_its_row(fit, log):
     assert "left out 1 of 100 rows" in log.text
 
 
+def test_the_row_in_which_two_flags_differ_stays_and_the_others_reach_their_optimum(fit, log):
+    a, b = (t.assign(treated=t.index % 2, dosed=t.index % 2) for t in (A, B))
+    a["dosed"] = a.index // 2 % 2
+    b.loc[b.index[0], "dosed"] = 1 - b.dosed.iloc[0]
+    assert_close(outcome_of(fit(a, b)).model, outcome_of(fit(a, b[1:], out="without")).model)
+    assert "left out 1 of 100 rows" in log.text
+
+
 def test_what_was_decided_is_logged_and_stored(fit, log, tmp_path):
     table = pd.read_csv(CASES / "base_gaps.csv").assign(event=np.arange(300) % 3)
     outcome_of(fit(table[:200], table[200:], missing="drop"))

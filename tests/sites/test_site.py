@@ -116,7 +116,11 @@ def pair(network, log):
 
 
 def hello(folder, site, name="a", **changes):
-    about = {"name": name, "roster": (folder / "roster.json").read_text(), "protocol": 2}
+    about = {
+        "name": name,
+        "roster": (folder / "roster.json").read_text(),
+        "protocol": PROTOCOL_VERSION,
+    }
     return Message(Hello(**about | {"settings": site._node.links.settings} | changes))
 
 

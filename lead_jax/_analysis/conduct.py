@@ -65,9 +65,9 @@ def conduct(
     if admitted := plan.without(refused):
         factors = Factors(admitted, tables, pool)
         features = factors.features
-        for recoding, rows in recodings.counted(frames, features.values(), True).items():
+        for recoding, rows in recodings.counted(frames, factors.usable_features, True).items():
             say(recodings.in_words(recoding, rows))
-        recoded = recodings.pooled(frames, list(features.values()), pool, factors.policy)
+        recoded = recodings.pooled(frames, factors.usable_features, pool, factors.policy)
         for model in admitted.models:
             fits[model.name].recoded = [r._asdict() for r in recoded if r.column in model.columns]
         cohorts = Cohorts(factors, pool, len(sites), say)

@@ -15,6 +15,7 @@ from lead_jax._pooling.contract import Pool, any_by_key, names_by_key
 from lead_jax._tables import levels, schema
 from lead_jax._tables.policy import Policy, Refusal, listed
 from lead_jax._utils import checks
+from lead_jax.data._dataset import Feature
 
 
 class Factors:
@@ -75,6 +76,11 @@ class Factors:
         """The one of these levels that the plan names as the reference."""
         reference = self.plan.declared(expression.column).reference
         return None if reference is None else level_named(reference, names)
+
+    @property
+    def usable_features(self) -> list[Feature]:
+        """Of the columns whose levels are not in doubt."""
+        return [f for name, f in self.features.items() if name not in self._column_problems]
 
     def problem_of(self, model: Model) -> str:
         """Why the model's columns, words or references cannot be trusted, if they cannot."""

@@ -35,7 +35,7 @@ def account(plan: Plan, table: SiteTable, members: Sequence[str]) -> str:
     per_model = f"For each model ({', '.join(model.name for model in plan.models)})"
     for heading, listed in {**catalogue.SHARED, per_model: catalogue.OF_EACH_MODEL}.items():
         lines += [f"{heading}:", *(f"  {about}" for about in listed)]
-    lines += ["  whether it has stored the results, at the end", ""]
+    lines += ["At the end, whether it has stored the results.", ""]
     if wide := [model.name for model in plan.models if model.keys.open_models]:
         lines.append(
             f"If {', '.join(wide)} has too many parameters for masked sums, this site's own models"
@@ -53,9 +53,10 @@ def _of_this_table(plan: Plan, table: SiteTable) -> list[str]:
         factors = Factors(plan, [table], pool)
     except Refusal as refusal:
         return [f"On its own rows it would stop, unless the others' rows settle this. {refusal}"]
-    recodings.pooled([table.frame], list(factors.features.values()), pool, factors.policy)
     words = sorted({word for sent in pool.sent for word in sent.words})
+    recoded = recodings.pooled([table.frame], factors.usable_features, pool, factors.policy)
     listed = f"The words from this table: {', '.join(map(repr, words)) or 'none'}."
+    listed = " ".join([listed, *map(recodings.in_words, recoded)])
     lines = textwrap.wrap(listed, 100, break_long_words=False, break_on_hyphens=False)
     lines.append(
         f"A level with fewer than {table.min_cell} rows here is named only if all sites together"

@@ -12,7 +12,7 @@ from matplotlib import ticker
 from lead_jax._analysis.blurring import COUNT_NOISE
 from lead_jax._analysis.consents import CONSENTS
 from lead_jax._analysis.plan import Plan
-from lead_jax._analysis.results import Check, Coefficient, Fit, Results
+from lead_jax._analysis.results import Check, Coefficient, Descriptive, Fit, Results
 from lead_jax._formulas.terms import INTERCEPT
 from lead_jax._glm.secret_weights import RESULT_SPREAD
 from lead_jax._tables import recodings
@@ -42,11 +42,16 @@ def page(plan: Plan, results: Results) -> str:
         "number": number,
         "ratio": ratio,
         "count": count,
-        "plain": plain,
         "p": p_value,
     }
     text = importlib.resources.files(__package__).joinpath("report.html.j2").read_text("utf-8")
-    tools = {"forest": forest, "roc": roc, "calibration": calibration, "recoded": recoded}
+    tools = {
+        "forest": forest,
+        "roc": roc,
+        "calibration": calibration,
+        "recoded": recoded,
+        "mean_and_sd": mean_and_sd,
+    }
     words = {
         "CONSENTS": CONSENTS,
         "INTERCEPT": INTERCEPT,
@@ -80,9 +85,11 @@ def number(value: float | None, digits: int = 3) -> str:
     return text.replace("-", "−")
 
 
-def plain(value: float) -> str:
-    """A number that has been rounded to the digits that it supports."""
-    return f"{value:,.12g}".replace("-", "−")
+def mean_and_sd(row: Descriptive) -> str:
+    """With the decimals to which they have been rounded, the same for both."""
+    texts = (np.format_float_positional(value or 0.0, trim="-") for value in (row.mean, row.sd))
+    decimals = max(len(text.partition(".")[2]) for text in texts)
+    return f"{row.mean:,.{decimals}f} ({row.sd:,.{decimals}f})".replace("-", "−")
 
 
 def count(rows: int | None) -> str:

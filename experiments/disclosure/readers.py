@@ -194,6 +194,16 @@ def small_groups_in_two_models(trial: Trial) -> Clues:
     return Clues(patients.sbp[12], [13 * of_13 - 12 * of_12])
 
 
+def large_groups_in_two_models(trial: Trial) -> Clues:
+    """The same, for an author who knows that patient's BMI, and cuts just above and below it."""
+    patients = trial.patients()
+    patients.loc[19, "bmi"], sums = 27.05, []
+    for cut in (27.06, 27.04):
+        mean = _fitted(trial, patients, f"sbp ~ I(bmi > {cut})", [1, 1])
+        sums.append(mean * (patients.bmi > cut).sum())
+    return Clues(patients.sbp[19], [sums[1] - sums[0]])
+
+
 WAYS = [
     calibration_bins,
     four_models,
@@ -210,5 +220,5 @@ WAYS = [
     a_refusal_as_an_answer,
     nested_wards,
 ]
-# Weights move a small group's mean by less than one row does, so this way still works.
-OPEN = [small_groups_in_two_models]
+# Two models on the same rows share most of their weights, so these ways still work.
+OPEN = [small_groups_in_two_models, large_groups_in_two_models]

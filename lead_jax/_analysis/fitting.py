@@ -115,7 +115,7 @@ class Fitting:
             label=f"{label_of(cohort)}, with the penalties {l1} and {l2}",
             sites=self._cohorts.site_count,
             rows=rows,
-            has_dispersion=model.family.has_dispersion,
+            family=model.family,
         )
 
     def _solved(

@@ -13,6 +13,7 @@ import numpy as np
 from lead_jax._glm import newton
 from lead_jax._glm.likelihoods import Derivatives, Rows
 from lead_jax._glm.newton import MOST_ROUNDS, Newton, NoOptimum, Solution
+from lead_jax._glm.regressions import Regression
 from lead_jax._glm.secret_weights import SecretDraws
 
 _GRADIENT_NOISE, _MOST_GRADIENT_NOISE = 0.01, 0.3  # For each standard error of the last step.
@@ -29,14 +30,14 @@ class BlurredNewton(Newton):
         label: Names this fit among all that use those draws.
         sites: The number of all, which share the Hessian's noise.
         rows: About how many all sites have.
-        has_dispersion: The loss gives the variance, and so the size of a standard error.
+        family: Says how the loss gives the variance, and so the size of a true standard error.
     """
 
     draws: Sequence[SecretDraws]
     label: str
     sites: int
     rows: float
-    has_dispersion: bool
+    family: Regression
 
     def solve(self, start: Solution) -> Solution:
         coefficients, hessian = start.coefficients, start.hessian
@@ -63,8 +64,7 @@ class BlurredNewton(Newton):
                 hessian, averaged = found.hessian, 1
             step = self.step(found._replace(hessian=hessian), coefficients, step)
             coefficients, least = coefficients + step, loss
-            if self.has_dispersion:
-                variance = max(2 * found.loss / self.rows, 1e-20 * self.variance)
+            variance = self._variance(2 * found.loss / self.rows)
             gain = self.gain(step, hessian) / variance
             # Under separation a step gains ever less, and still moves some row's score by about 1.
             is_at_rest = self.rows * np.square(step).sum() < self.variance / 4
@@ -73,6 +73,12 @@ class BlurredNewton(Newton):
             if gain < _FLAT and not is_at_rest:
                 raise NoOptimum(step)
         raise NoOptimum
+
+    def _variance(self, mean_deviance: float) -> float:
+        """Overdispersed counts have noisier gradients, and steps would never come to rest."""
+        if self.family.has_dispersion:
+            return max(mean_deviance, 1e-20 * self.variance)
+        return self.family.overdispersion(mean_deviance)
 
     @np.errstate(all="ignore")
     def _blurred(

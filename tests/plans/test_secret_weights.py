@@ -42,6 +42,16 @@ def test_estimates_move_by_a_small_share_of_their_errors_in_few_rounds(family, e
     assert found.results.models[0].rounds <= 12
 
 
+def test_large_and_overdispersed_counts_come_to_rest():
+    frame, x, _ = noisy(20)
+    rng = np.random.default_rng(0)
+    frame["y"] = rng.poisson(np.exp(9 + x[:, 0] / x[:, 0].std() / 3 + rng.normal(0, 0.5, 1200)))
+    found, exact = (analysed("poisson", frame, on, formula="y ~ .") for on in (True, False))
+    assert (found["m"].status, found.results.models[0].rounds <= 12) == ("ok", True)
+    shifts = found["m"].coefficients.estimate - exact["m"].coefficients.estimate
+    assert (shifts / found["m"].coefficients.weight_error).abs().max() < 4
+
+
 def test_the_result_is_statsmodels_fit_under_those_weights(monkeypatch):
     kept, whiten = [], design.of
     monkeypatch.setattr(design, "of", lambda *given: kept.append(whiten(*given)) or kept[0])

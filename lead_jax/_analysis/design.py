@@ -14,7 +14,7 @@ from lead_jax._analysis.sites import SiteRows
 from lead_jax._formulas import matrix, syntax
 from lead_jax._formulas.expressions import Expression
 from lead_jax._formulas.terms import INTERCEPT
-from lead_jax._glm import whitening
+from lead_jax._glm import likelihoods, whitening
 from lead_jax._glm.likelihoods import Cox, Rows, tied_up_to_rounding
 from lead_jax._glm.secret_weights import MODEL_SPREAD
 from lead_jax._pooling.contract import sum_by_key, symmetric
@@ -125,10 +125,10 @@ def of(cohorts: Cohorts, cohort: Cohort, fit: Fit, min_cell: int) -> Whitened:
     def gram_of(share: Rows, w: np.ndarray) -> np.ndarray:
         """For Cox, only differences within a risk set count."""
         if family.is_survival:
-            gram = Cox().hessian(share._replace(weights=w), np.zeros((1, len(names))))
+            products = Cox().hessian(share._replace(weights=w), np.zeros((1, len(names))))
         else:
-            gram = share.x.T @ (w[:, None] * share.x)
-        return gram[np.triu_indices(len(names))]
+            products = likelihoods.gram(share.x, w)
+        return products[np.triu_indices(len(names))]
 
     def second_sums(share: Rows, w: np.ndarray) -> dict[str, object]:
         found: dict[str, object] = {"squares": np.einsum("i,ij,ij->j", w, share.x, share.x)}

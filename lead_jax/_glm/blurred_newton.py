@@ -90,14 +90,13 @@ class BlurredNewton(Newton):
             root = vectors * np.sqrt(values.clip(0)) @ vectors.T
 
         def local(rows: Rows, draws: SecretDraws) -> Derivatives:
-            noisy = rows.times(draws.weights(f"gradient in step {number}", noise, rows.places))
+            blur = draws.weights(f"gradient in step {number}", noise, rows.places)
             coarse = rows.times(draws.for_steering(f"step {number}", rows.places))
             hessian = likelihood.hessian(coarse, coefficients)
             if root is not None:  # Without any one site's part, the rest is still enough.
                 entries = draws.normal(f"{self.label}, step {number}", size**2).reshape(size, size)
                 spread = _HESSIAN_NOISE / np.sqrt(2 * size * max(1, self.sites - 1))
                 hessian += spread * root @ (entries + entries.T) @ root
-            gradient = likelihood.gradient(noisy, coefficients)
-            return Derivatives(likelihood.loss(rows, coefficients), gradient, hessian)
+            return Derivatives(*likelihood.loss_and_gradient(rows, coefficients, blur), hessian)
 
         return newton.pooled(self.pool, self.name, list(map(local, self.shares, self.draws)))

@@ -39,5 +39,8 @@ def leverages(x: Matrix) -> np.ndarray:
         return squared_lengths(x, inverse_root(dense(x.T @ x)))
     x = x - x[0]  # So that a constant column is exactly 0.
     x -= x.mean(axis=0)
-    x /= np.abs(x).max(axis=0).clip(1e-200)  # Squares of huge values would overflow.
+    x /= np.maximum(x.max(axis=0), -x.min(axis=0)).clip(1e-200)  # Or squares may overflow.
+    if x.shape[1] == 1:  # Each column that is described comes here, and needs no matrix.
+        squares = np.square(x[:, 0])
+        return 1 / len(x) + squares / max(squares.sum(), 1)
     return 1 / len(x) + squared_lengths(x, inverse_root(x.T @ x))

@@ -9,10 +9,12 @@ from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from lead_jax._glm.families import Family
 
-_ROWS_AT_ONCE = 2**13  # They stay in the cache.
+_ROWS_AT_ONCE = 2**13
+_ROWS_IN_THE_CACHE = 1024
 _TIED = np.finfo(float).eps ** 0.5
 
 
@@ -45,7 +47,10 @@ class Likelihood(Protocol):
 
     def loss(self, rows: Rows, coefficients: np.ndarray) -> float: ...
 
-    def gradient(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray: ...
+    def loss_and_gradient(
+        self, rows: Rows, coefficients: np.ndarray, blur: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """`blur` has a further weight for each row, which only the gradient takes."""
 
     def hessian(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray: ...
 
@@ -71,8 +76,12 @@ class Independent:
         losses = self.family.losses(self.scores(rows, coefficients), rows.y)[0]
         return float(rows.weights @ losses.ravel())
 
-    def gradient(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
-        return (self._slopes(rows, coefficients).T @ rows.x).ravel()
+    def loss_and_gradient(
+        self, rows: Rows, coefficients: np.ndarray, blur: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        losses, slopes = self.family.losses(self.scores(rows, coefficients), rows.y)
+        slopes = (rows.weights * blur)[:, None] * slopes[:, int(self.pinned) :]
+        return float(rows.weights @ losses.ravel()), (slopes.T @ rows.x).ravel()
 
     def hessian(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
         family, free = self.family, slice(int(self.pinned), None)
@@ -82,18 +91,28 @@ class Independent:
             curvatures = family.curvature_times(at, identity, 0.0)[:, free, free]
             curvatures = curvatures * block.weights[:, None, None]
             for a, b in itertools.combinations_with_replacement(range(self.outputs), 2):
-                hessian[a, :, b] += block.x.T @ (curvatures[:, a, b, None] * block.x)
+                # Between two classes the curvature is negative.
+                hessian[a, :, b] += (1 if a == b else -1) * gram(
+                    block.x, np.abs(curvatures[:, a, b])
+                )
                 hessian[b, :, a] = hessian[a, :, b]
         return hessian.reshape(coefficients.size, -1)
 
     def row_gradients(self, rows: Rows, coefficients: np.ndarray) -> Iterator[np.ndarray]:
         for block in _blocks(rows):
-            slopes = self._slopes(block, coefficients)
+            slopes = self.family.losses(self.scores(block, coefficients), block.y)[1]
+            slopes = block.weights[:, None] * slopes[:, int(self.pinned) :]
             yield (slopes[:, :, None] * block.x[:, None]).reshape(-1, coefficients.size)
 
-    def _slopes(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
-        slopes = self.family.losses(self.scores(rows, coefficients), rows.y)[1]
-        return rows.weights[:, None] * slopes[:, int(self.pinned) :]
+
+def gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """XᵀWX. BLAS takes half the time for a matrix times itself, and blocks stay in the cache."""
+    total = np.zeros((x.shape[1], x.shape[1]))
+    for start in range(0, len(x), _ROWS_IN_THE_CACHE):
+        rows = slice(start, start + _ROWS_IN_THE_CACHE)
+        scaled = np.sqrt(weights[rows, None]) * x[rows]
+        total += scaled.T @ scaled
+    return total
 
 
 def _blocks(rows: Rows) -> Iterator[Rows]:
@@ -109,13 +128,16 @@ class Cox:
     def loss(self, rows: Rows, coefficients: np.ndarray) -> float:
         return _Risk(rows, coefficients).loss
 
-    def gradient(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
-        return (_Risk(rows, coefficients).expected()[:, 0] - rows.weights * rows.y[:, 1]) @ rows.x
+    def loss_and_gradient(
+        self, rows: Rows, coefficients: np.ndarray, blur: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        blurred = rows.times(blur)
+        residuals = _Risk(blurred, coefficients).expected()[:, 0] - blurred.weights * rows.y[:, 1]
+        return self.loss(rows, coefficients), residuals @ rows.x
 
     def hessian(self, rows: Rows, coefficients: np.ndarray) -> np.ndarray:
-        risk, x = _Risk(rows, coefficients), rows.x
-        means = risk.means_at_risk(x)
-        return x.T @ (risk.expected() * x) - means.T @ (risk.shares * means)
+        risk = _Risk(rows, coefficients)
+        return gram(rows.x, risk.expected()[:, 0].clip(0)) - risk.products_of_means(rows.x)
 
     def row_gradients(self, rows: Rows, coefficients: np.ndarray) -> Iterator[np.ndarray]:
         """Lin and Wei's score residuals."""
@@ -167,6 +189,22 @@ class _Risk:
     def means_at_risk(self, x: np.ndarray) -> np.ndarray:
         """For each event, the mean of those at risk, weighted by their hazards."""
         return self.over_risk_sets(self.hazards * x) / self.at_risk[:, None]
+
+    def products_of_means(self, x: np.ndarray) -> np.ndarray:
+        """The events' sum of m mᵀ for those means, by time, as tied events share two sums."""
+        places, shape = (self.times, np.arange(len(x))), (len(self.starts), len(x))
+        of_all, of_dying = (
+            sparse.csr_array((hazards, places), shape) @ x
+            for hazards in (self.hazards[:, 0], self.hazards[:, 0] * self.died)
+        )
+        later = of_all[::-1].cumsum(axis=0)[::-1]
+        # Each time is scaled by its own risk set, whose square could underflow.
+        scale = np.bincount(self.times, self.hazards[:, 0])[::-1].cumsum()[::-1].clip(1e-300)
+        later, of_dying = later / scale[:, None], of_dying / scale[:, None]
+        each = self.shares * np.square(scale[self.events] / self.at_risk)[:, None]
+        plain, once, twice = self.by_time(each * self.gone ** np.arange(3)).T
+        crossed = later.T @ (once[:, None] * of_dying)
+        return gram(later, plain) - crossed - crossed.T + gram(of_dying, twice)
 
     def by_time(self, of_events: np.ndarray) -> np.ndarray:
         totals = np.zeros((len(self.starts), of_events.shape[1]))

@@ -90,9 +90,11 @@ class Newton:
 
     @np.errstate(all="ignore")
     def _at(self, coefficients: np.ndarray) -> Derivatives:
-        parts = self.likelihood.loss, self.likelihood.gradient, self.likelihood.hessian
-        local = [Derivatives(*(of(rows, coefficients) for of in parts)) for rows in self.shares]  # type: ignore[arg-type]
-        return pooled(self.pool, self.name, local)
+        def local(rows: Rows) -> Derivatives:
+            first = self.likelihood.loss_and_gradient(rows, coefficients, np.ones(len(rows.y)))
+            return Derivatives(*first, self.likelihood.hessian(rows, coefficients))
+
+        return pooled(self.pool, self.name, list(map(local, self.shares)))
 
     def step(self, found: Derivatives, coefficients: np.ndarray, last: np.ndarray) -> np.ndarray:
         x, l1 = coefficients.ravel(), np.broadcast_to(self.l1, coefficients.size)

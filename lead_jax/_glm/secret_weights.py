@@ -5,6 +5,7 @@ away.
 """
 
 import dataclasses
+import functools
 import hmac
 
 import numpy as np
@@ -52,5 +53,8 @@ class SecretDraws:
         The part that is new in each step hides ratios between steps. The part that stays cannot be
         averaged out over many.
         """
-        lasting = self.weights("steering", _STEERING_SPREAD, places)
-        return lasting * self.weights(f"steering in {step}", _STEERING_SPREAD, places)
+        return self._lasting[places] * self.weights(f"steering in {step}", _STEERING_SPREAD, places)
+
+    @functools.cached_property
+    def _lasting(self) -> np.ndarray:
+        return self.weights("steering", _STEERING_SPREAD, np.arange(self.rows))

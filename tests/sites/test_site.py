@@ -135,7 +135,7 @@ def test_what_breaks_the_protocol_is_refused_and_logged_and_training_goes_on(pai
     cases = {
         "spoke as 'c'": [hello(folder, site, "c")],
         "so a must upgrade": [hello(folder, site, protocol=1)],
-        "so b must upgrade": [hello(folder, site, protocol=3)],
+        "so b must upgrade": [hello(folder, site, protocol=PROTOCOL_VERSION + 1)],
         "not signed by this network": [hello(folder, site, roster="{}")],
         "gamma is 1.0 here, 2 there": [
             hello(folder, site, settings=site._node.links.settings | {"optimizer's gamma": 2})

@@ -111,10 +111,18 @@ def test_a_thousand_schedules(seeds, sites, saves_can_kill):
         saves_can_kill.clear()
 
 
-@pytest.mark.slow
-def test_the_schedules_fail_when_a_result_is_not_resumed(sites, saves_can_kill, monkeypatch):
-    monkeypatch.setattr(progress, "load", lambda *_: progress.Journal())
-    assert not all(survives(sites, saves_can_kill, seed) for seed in range(70))
+@pytest.mark.parametrize("forgets", [False, True])
+def test_a_site_that_outlives_the_others_has_the_pooled_model_only_by_resuming(
+    sites, forgets, monkeypatch
+):
+    sites.run(NAMES)
+    if forgets:
+        monkeypatch.setattr(progress, "load", lambda *_: progress.Journal())
+    network = Network()
+    again = sites.start(network, NAMES[0], wait=20)
+    network.run()
+    has_a_result = not again.error and again.job.progress.outcome is not None
+    assert (has_a_result and sites.holds_the_fit_of(again, NAMES)) == (not forgets)
 
 
 def steps_after_a_kill(sites):

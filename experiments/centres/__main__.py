@@ -23,7 +23,7 @@ from lead_jax._app.jobs.folder import Row
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("section", choices=["models", "coverage"])
-    parser.add_argument("--studies", type=int, default=2000, help="of each family, for coverage")
+    parser.add_argument("--studies", type=int, default=1000, help="of each family, for coverage")
     args = parser.parse_args()
     if args.section == "coverage":
         print(output.table([coverage.of(family, args.studies) for family in coverage.FAMILIES]))

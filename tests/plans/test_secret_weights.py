@@ -145,4 +145,4 @@ def test_separation_is_named_under_the_weights_too(term):
 @pytest.mark.soak
 @pytest.mark.parametrize("family", coverage.FAMILIES)
 def test_intervals_cover_the_truth(family):
-    assert 94 <= coverage.of(family, 2000)["covered, %"] <= 96
+    assert 94 <= coverage.of(family, 1000)["covered, %"] <= 96

@@ -132,8 +132,8 @@ class Cohorts:
         """The factors and the flags within a term."""
         found: list[Expression] = []
         for factor in term:
-            is_whole = self.factors.is_category(factor) or self.factors.is_flag(factor)
-            found += [factor] if is_whole else filter(self.factors.is_flag, factor.pieces)
+            is_quantity = self.factors.is_quantity(factor)
+            found += filter(self.factors.is_flag, factor.pieces) if is_quantity else [factor]
         return tuple(dict.fromkeys(found))
 
     def flagged(

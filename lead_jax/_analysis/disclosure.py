@@ -142,11 +142,7 @@ class Disclosure:
             yield Finding((term, "classes"), cohorts.counts(site, (response, *grouping), rows), why)
 
     def _quantities(self, cohort: Cohort) -> list[Expression]:
-        factors, model = self.cohorts.factors, cohort.model
-        numeric = (
-            e for e in model.expressions if not (factors.is_category(e) or factors.is_flag(e))
-        )
-        return list(numeric)
+        return list(filter(self.cohorts.factors.is_quantity, cohort.model.expressions))
 
     def _unusual(self, values: np.ndarray) -> int:
         """If few rows differ from the commonest value, that is the median of the first rows."""

@@ -82,6 +82,9 @@ class Factors:
         """Of the columns whose levels are not in doubt."""
         return [f for name, f in self.features.items() if name not in self._column_problems]
 
+    def is_quantity(self, expression: Expression) -> bool:
+        return not (self.is_category(expression) or self.is_flag(expression))
+
     def problem_of(self, model: Model) -> str:
         """Why the model's columns, words or references cannot be trusted, if they cannot."""
         for expression in model.expressions:

@@ -17,7 +17,7 @@ from lead_jax._analysis.results import Fit
 from lead_jax._analysis.sites import SiteRows
 from lead_jax._formulas import matrix
 from lead_jax._formulas.expressions import Expression
-from lead_jax._glm import leverage
+from lead_jax._glm import leverage, likelihoods
 from lead_jax._glm.leverage import MOST_LEVERAGE
 from lead_jax._pooling.contract import any_by_key, sum_by_key, symmetric
 
@@ -82,10 +82,7 @@ def check(cohorts: Cohorts, fits: dict[Cohort, Fit], min_cell: int) -> None:
 
 
 def _spaces(cohorts: Cohorts, cohort: Cohort, fit: Fit, min_cell: int) -> Iterator[_Space]:
-    model, factors = cohort.model, cohorts.factors
-
-    def is_quantity(expression: Expression) -> bool:
-        return not (factors.is_category(expression) or factors.is_flag(expression))
+    model, is_quantity = cohort.model, cohorts.factors.is_quantity
 
     def alone(expression: Expression, most: float, suspect: float, for_a_mean: bool) -> _Space:
         def column(site: SiteRows) -> np.ndarray:
@@ -148,11 +145,9 @@ class _Part:
     def products(self) -> np.ndarray:
         """Of the rows that are summed, and then the indicators' of all rows."""
         x = self._centred()
-        indicators = x[:, : 1 + self.space.indicators]
-        of_all = indicators.T @ (self.weights[:, None] * indicators)
-        x, weights = x[self.summed], self.weights[self.summed, None]
-        grams = x.T @ (weights * x), of_all
-        return np.concatenate([gram[np.triu_indices(len(gram))] for gram in grams])
+        of_summed = likelihoods.gram(x[self.summed], self.weights[self.summed])
+        of_all = likelihoods.gram(x[:, : 1 + self.space.indicators], self.weights)
+        return np.concatenate([gram[np.triu_indices(len(gram))] for gram in (of_summed, of_all)])
 
     @np.errstate(all="ignore")
     def alone(self, products: np.ndarray, say: Callable[[str], None]) -> np.ndarray:

@@ -8,11 +8,12 @@ from pathlib import Path
 
 from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._federation.identity import authority
+from lead_jax._federation.identity.enrolment import Applicant
 from lead_jax.topology import Topology
 
 
 def make_kits(folder: Path, names: Sequence[str], graph: Topology | None = None) -> list[Path]:
-    authority.create(folder, dict(zip(names, loopback_addresses(len(names)), strict=True)), graph)
+    authority.create(folder, list(map(Applicant, names, loopback_addresses(len(names)))), graph)
     return [folder / name for name in names]
 
 

@@ -3,6 +3,9 @@
 The public interface is what `__all__` lists, here and in the modules that it names.
 """
 
+from lead_jax._utils import startup  # noqa: F401
+
+# isort: split
 from lead_jax import checkpoint, compression, data, distributed, prox, theory, topology
 from lead_jax._app.plans import analyse
 from lead_jax._app.studies import study
@@ -12,6 +15,8 @@ from lead_jax._core.optimizer import bytes_sent, decentralized
 from lead_jax._core.options import chain, local_steps, proximal, unreliable
 from lead_jax._core.variance_reduction import svrg
 from lead_jax._core.wrappers import accumulate, apply_if_finite
+from lead_jax._federation.errors import SuspectSite
+from lead_jax._federation.evaluation import Evaluation
 from lead_jax._federation.site import Site
 from lead_jax._privacy.mechanism import private
 from lead_jax._problems.saved_model import load_model
@@ -45,6 +50,7 @@ from lead_jax.algorithms.sparse_loco import sparse_loco
 from lead_jax.base import LinkAnswer, LinkRule, Mixer, Rule
 
 __all__ = [
+    "Evaluation",
     "History",
     "Info",
     "LinkAnswer",
@@ -53,6 +59,7 @@ __all__ = [
     "Rule",
     "Site",
     "State",
+    "SuspectSite",
     "Sweep",
     "accumulate",
     "all_reduce",

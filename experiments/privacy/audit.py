@@ -19,6 +19,7 @@ from jax_privacy.auditing import CanaryScoreAuditor
 import lead_jax
 from experiments.loopback import make_kits
 from lead_jax._federation import noise
+from lead_jax._federation.gathering import Gathering
 from lead_jax._federation.identity import kits
 from lead_jax._federation.net.node import Node
 from lead_jax._federation.private_steps import PrivateSteps
@@ -81,7 +82,7 @@ def linked(count: int) -> Iterator[list[Node]]:
         own = (Node(kits.load(Path(folder, name)), {}, None) for name in names)
         nodes = [stack.enter_context(contextlib.closing(node)) for node in own]
         for node in nodes:
-            node.meet_the_others(60)
+            Gathering(node, 60, "").meet_the_others()
         yield nodes
 
 

@@ -19,6 +19,7 @@ from experiments.slow_links import contenders, network, protocol, tasks
 from experiments.slow_links.contenders import Contender
 from lead_jax import topology
 from lead_jax._federation.identity import authority
+from lead_jax._federation.identity.enrolment import Applicant
 
 _NEEDS = {"torch": "torch", "flower": "flwr"}
 
@@ -85,7 +86,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name, network.hosts(delay) as hosts:
         tasks.save(task, folder := Path(name))
         addresses = {f"s{i}": f"{protocol.address(i)}:7100" for i in range(protocol.HOSTS)}
-        authority.create(folder / "kits", addresses, topology.ring(protocol.HOSTS))
+        authority.create(
+            folder / "kits",
+            [Applicant(*own) for own in addresses.items()],
+            topology.ring(protocol.HOSTS),
+        )
         targets = " | ".join(f"To a loss of {target}" for target in task.targets)
         print(f"| Method | ms a step | {targets} | Link's bytes over `bytes_sent` |", flush=True)
         print("|---" * (3 + len(task.targets)) + "|")

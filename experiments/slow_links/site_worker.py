@@ -11,7 +11,7 @@ from lead_jax._federation.watch import nothing_seen, size_of
 
 def compile_ahead(site: lead_jax.Site, grads: object, every: int) -> None:
     """The other contenders compile before the clock starts too. Two links lead back to the site."""
-    learner = site._learner
+    learner = site._holdings.learner
     start = jax.tree.map(jax.numpy.copy, learner.local)
     for link in range(2):
         learner.begin(link, learner.offer(link, None), None, adopt=False)  # The digests agree.

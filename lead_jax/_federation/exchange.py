@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 from lead_jax._federation.net.node import Node, log
 from lead_jax._federation.protocol.gossip import Gossip
-from lead_jax._federation.protocol.links import Peer
 from lead_jax._federation.protocol.messages import Message, Offer, Refused
 from lead_jax._federation.protocol.partners import Turn
+from lead_jax._federation.protocol.peers import Peer
 from lead_jax._federation.protocol.rounds import Cadence, Rounds
 
 _POLL_SECONDS = 0.25
@@ -26,6 +26,9 @@ class Exchange:
         patience: The seconds that it then waits, at most once for each message.
         catch_up: The seconds that it waits for a partner that is in an earlier round.
         check: Is called before each message and during each wait. It may raise.
+
+    Attributes:
+        holds_still: No message moves this site's model.
     """
 
     def __init__(
@@ -48,7 +51,8 @@ class Exchange:
         self._given_up: set[Peer] = set()
         self._behind_since: dict[Peer, float] = {}
         self._sent_at: dict[Peer, float] = {}
-        self._resting = self._closed = False
+        self._repeating: set[Peer] = set()  # With them, this site takes its round once more.
+        self._resting = self._closed = self.holds_still = False
 
     def after_step(self) -> None:
         steps = self.gossip.learner.steps
@@ -59,6 +63,13 @@ class Exchange:
         """Wait for the exact models on each new link. A step never does."""
         ends = self.gossip.ends
         self._wait(lambda: [p for p in ends.keys() - self._given_up if not ends[p].has_begun])  # type: ignore[misc]
+
+    def await_sites(self, awaited: Callable[[], list[str]]) -> None:
+        """Wait as for a message, until no name is left."""
+        began, remarks = self.node.now(), list(_REMARKS)
+        while (names := awaited()) and self.node.now() < began + self._patience:
+            self._trade()
+            self._pause(names, began, remarks, lambda: not awaited())
 
     def drain(self) -> None:
         """Take the rounds that are still owed."""
@@ -95,11 +106,21 @@ class Exchange:
                 self._awaited = {p: w for p, w in self._awaited.items() if p not in peers}
                 deadline = now + self._patience
                 continue
-            if remarks and now > began + remarks[0][0]:
-                names = ", ".join(sorted(peer.connection.name for peer in peers))
-                log.log(remarks.pop(0)[1], "Waiting for %s: linked, but not this far yet.", names)
-            self.node.wait_for(self._has_work, min(_POLL_SECONDS, deadline - now + 1e-3))
-            self._check()
+            self._pause([peer.connection.name for peer in peers], began, remarks, lambda: False)
+
+    def _pause(
+        self,
+        names: list[str],
+        began: float,
+        remarks: list[tuple[int, int]],
+        ready: Callable[[], bool],
+    ) -> None:
+        if remarks and self.node.now() > began + remarks[0][0]:
+            text = "Waiting for %s: linked, but not this far yet."
+            log.log(remarks.pop(0)[1], text, ", ".join(sorted(names)))
+        seconds = min(_POLL_SECONDS, self._patience / 4 + 1e-3)
+        self.node.wait_for(lambda: ready() or self._has_work(), seconds)
+        self._check()
 
     def _trade(self) -> None:
         self._follow_links()
@@ -146,8 +167,11 @@ class Exchange:
             weights = (self._weights(turn).get(peer) for turn in self._turns)
             weight = next(filter(None, weights), 1 / (1 + len(self.gossip.ends)))
             self._offer(peer, max(slot, message.header.slot * self._resting), weight)
+        # A site that takes no steps has no gradient with which to resist another's.
+        stays = self._resting or self.holds_still or peer in self._repeating
+        self._repeating.discard(peer)
         try:
-            self.gossip.answer(peer, message, stays=self._resting)
+            self.gossip.answer(peer, message, stays)
         except Refused as refusal:
             with self.node.lock:
                 self.node.links.drop(peer, str(refusal))
@@ -157,6 +181,7 @@ class Exchange:
         if not end.has_begun:
             self._offer(peer, slot, 0)
         elif peer in self._awaited and self._is_catching_up(peer, slot - end.their_slot):
+            self._repeating.add(peer)
             self._offer(peer, slot, self._awaited[peer])
         else:
             self._awaited.pop(peer, None)
@@ -200,6 +225,7 @@ class Exchange:
             if peer in ends:
                 self.gossip.close(peer)
             self._given_up.discard(peer)
+            self._repeating.discard(peer)
             for known in (self._awaited, self._behind_since, self._sent_at):
                 known.pop(peer, None)
         self._peers = live

@@ -88,7 +88,7 @@ class Learner:
         as_given = stepping.parts == 1 and all(
             a.dtype == b.dtype for a, b in zip(x, jax.tree.leaves(self.shapes), strict=True)
         )
-        self._model = stepping.model if as_given else jax.jit(self._rounded)
+        self.model_of = stepping.model if as_given else jax.jit(self._rounded)
         self.local = jax.jit(stepping.start)(x)._replace(x=x)
         self._sent = [k for k in range(len(x)) if stepping.parts > 1 or k not in self.frozen]
         self.batches = _batches({k: x[k].size for k in self._sent})
@@ -98,7 +98,7 @@ class Learner:
 
     @property
     def params(self) -> PyTree:
-        return self._model(self._lent())
+        return self.model_of(self._lent())
 
     def step(self, grads: PyTree, base: Dual | None = None, weight: float = 1.0) -> jax.Array:
         """Returns whether the gradient was finite. `base` is a dual that belongs to no link."""

@@ -1,101 +1,118 @@
-"""Sums over all present sites, for loops that run at their own pace.
+"""Common work for sites whose loops run at their own pace.
 
-A site that wants one waits in a meeting, and goes on mixing there. When all have come, they tell
+A site that wants some waits in a meeting, and goes on mixing there. When all have come, they tell
 each other what they want, and serve one kind of call. The others then meet again.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import msgspec
-import numpy as np
 
 from lead_jax._federation.exchange import Exchange
-from lead_jax._federation.net.node import log
 from lead_jax._federation.pool import RemotePool
 from lead_jax._federation.protocol.links import BRIDGE_AFTER_SECONDS
 from lead_jax._federation.tree import ViewChanged
 
-Kind: TypeAlias = Literal["average", "finish", "leave"]
+# A site that comes to `fetch` wants the final model, but only if another site has it already.
+Kind: TypeAlias = Literal["average", "evaluate", "finish", "fetch", "end"]
 
 _SETTLE_SECONDS = BRIDGE_AFTER_SECONDS + 3  # For the sites on both sides of a gap to link up.
 
 
-class Call(msgspec.Struct, frozen=True):
-    """
+class Final(msgspec.Struct, frozen=True):
+    """What is known of a final model.
+
     Attributes:
-        layout: What the entries of its vector mean.
-        reached: The sites whose gradients have reached its model.
-        final: Those who finished with it, once it has finished.
+        sites: Those who finished together.
+        reached: Those whose gradients have reached it.
+        best_step: With early stopping, the step at which it was the mean model.
+    """
+
+    sites: list[str]
+    reached: list[str]
+    step: int
+    best_step: int | None = None
+
+
+class Call(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What a site has come for, and what it could give to others.
+
+    Attributes:
+        turn: How many such calls it has made at this step before.
+        layout, size: Of its vector to average.
+        loss: With its weight, where that vector holds its loss on the final model.
         done, begun: The numbers of its last average, and of one that a change of members broke off.
+        reached: The sites whose gradients have reached its model.
+        final_is_stored: Its `final` is from a checkpoint, and gives way to further steps.
+        kept: The step of the best model that it has kept.
     """
 
     name: str
     kind: Kind
     step: int
-    layout: str
-    size: int
-    reached: list[str]
-    final: list[str]
-    done: int
-    begun: int
+    turn: int = 0
+    layout: str = ""
+    size: int = 0
+    loss: tuple[float, float] | None = None
+    done: int = 0
+    begun: int = 0
+    reached: list[str] = []
+    final: Final | None = None
+    final_is_stored: bool = False
+    kept: int | None = None
 
 
-class Result(NamedTuple):
-    totals: list[np.ndarray]
-    calls: list[Call]  # Of those whose vectors are in them.
+class Served(NamedTuple):
+    """This site's own call is answered."""
+
+    answer: Any = None
+
+
+class Service(Protocol):
+    def describe(self, call: Call) -> Call:
+        """Add what this site could give."""
+
+    def first_step(self, calls: Sequence[Call]) -> float | None:
+        """The earliest step among the calls that it would serve, or None if there are none."""
+
+    def serve(self, pool: RemotePool, calls: Sequence[Call], own: Call) -> Served | None:
+        """Every site of the pool takes part, whatever it has come for."""
 
 
 class Meetings:
-    """`model` gives this site's vectors for `finish`, each small enough for a message."""
-
-    def __init__(self, exchange: Exchange, model: Callable[[], Iterable[np.ndarray]]) -> None:
-        self._exchange, self._node, self._model = exchange, exchange.node, model
-        self.final: list[str] = []
+    def __init__(self, exchange: Exchange, services: Sequence[Service]) -> None:
+        self._exchange, self._node, self._services = exchange, exchange.node, services
         self._pool: RemotePool | None = None
-        self._done = self._begun = 0
-        self._last = np.zeros(0)
 
-    def attend(self, kind: Kind, layout: str, vector: np.ndarray | None = None) -> Result:
-        """`vector` is what to average."""
-        vector, self._begun = np.zeros(0) if vector is None else vector, 0
+    def attend(self, call: Callable[[], Call], before: Callable[[], None] = lambda: None) -> Any:
+        """The answer to this site's call. `before` may wait for missing members, in each try."""
         while True:
             try:
-                if result := self._meet(kind, layout, vector):
-                    return result
+                before()
+                if served := self._meet(call()):
+                    return served.answer
             except ViewChanged:
                 self._pool = None
 
-    def _meet(self, kind: Kind, layout: str, vector: np.ndarray) -> Result | None:
-        pool, gossip = self._current_pool(), self._exchange.gossip
-        about = layout, vector.size, sorted(gossip.reached), self.final
-        own = Call(self._node.kit.name, kind, gossip.learner.steps, *about, self._done, self._begun)
+    def await_the_end(self, call: Callable[[], Call]) -> RemotePool:
+        """Serve the others until all present sites have come to end. Raises ViewChanged."""
+        while not self._meet(call()):
+            pass
+        assert self._pool
+        return self._pool
+
+    def _meet(self, own: Call) -> Served | None:
+        pool = self._current_pool()
+        for service in self._services:
+            own = service.describe(own)
         told = pool.announce("what each site has come for", [[msgspec.json.encode(own).decode()]])
         calls = [msgspec.json.decode(text, type=Call) for text in told]
-        served, givers = _choose(calls)
-        if not givers:  # Each keeps what it has.
-            if own in served and kind == "average":
-                log.info("The others are past step %d, so its average is this site's.", own.step)
-            return Result([vector], [own]) if own in served else None
-        if other := next((c for c in served if c.layout != served[0].layout), None):
-            if own in served:
-                raise ValueError(
-                    f"{served[0].name} averages {served[0].layout:.300}, and {other.name}"
-                    f" {other.layout:.300}. Call `average` alike at all sites."
-                )
-            return None
-        averaging, fresh = served[0].kind == "average", givers == served
-        if averaging and fresh and own in served:
-            self._begun = 1 + max(max(call.done, call.begun) for call in calls)
-        shares = [vector if fresh else self._last] if averaging else self._model()
-        if own not in givers:
-            shares = [np.zeros(served[0].size)] if averaging else map(np.zeros_like, shares)
-        totals = [pool.sum("the values to average", [share], share.dtype) for share in shares]
-        if own not in served:
-            return None
-        if averaging:
-            self._done, self._last = self._begun, totals[0]
-        return Result(totals, givers)
+        steps = ((service.first_step(calls), service) for service in self._services)
+        wanted = [(step, service) for step, service in steps if step is not None]
+        if not wanted:
+            return Served()
+        return min(wanted, key=lambda pair: pair[0])[1].serve(pool, calls, own)
 
     def _current_pool(self) -> RemotePool:
         node, links = self._node, self._node.links
@@ -107,19 +124,3 @@ class Meetings:
             else:
                 self._pool = RemotePool(node, "+", self._exchange.rest)
         return self._pool
-
-
-def _choose(calls: list[Call]) -> tuple[list[Call], list[Call]]:
-    """Those who are served now, and those who give what they get."""
-    finishing, averaging = ([c for c in calls if c.kind == kind] for kind in ("finish", "average"))
-    if finishing and (finished := [call for call in calls if call.final]):
-        return finishing, finished[:1]
-    for giver in calls:  # It got an average whose way to others a death broke off.
-        if missed := [call for call in averaging if call.begun == giver.done > call.done]:
-            return missed, [giver]
-    newest = max(call.done for call in calls)
-    steps = [call.step for call in averaging if call.done == newest]
-    if late := [c for c in averaging if c.done < newest and c.step < min(steps, default=0)]:
-        return late, []  # They have returned, and repeat steps that the others are past.
-    served = averaging or finishing
-    return served or calls, served

@@ -1,6 +1,5 @@
 """A site's sampling and noise, from cryptographic streams whose keys are new in each process."""
 
-import json
 import math
 import secrets
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from lead_jax._privacy.mechanism import Private
 from lead_jax._utils.keystream import keystream
 
 _SECONDS_FOR_KEYS = 60
+_TOPIC = "noise"
 
 
 def uniform(key: bytes, number: int, size: int) -> np.ndarray:
@@ -56,12 +56,9 @@ class Noise:
         self._known: dict[tuple[str, str], Partner] = {}
         if private.pair_multiplier(self.members):
             with node.lock:
-                links.announce(
-                    json.dumps([self.members, private.multiplier, self._keys.announcement])
-                )
-            records = links.membership.records
+                links.post(_TOPIC, [self.members, private.multiplier, self._keys.announcement])
             node.wait_for(
-                lambda: all(records[name].key for name in links.present), _SECONDS_FOR_KEYS
+                lambda: all(links.posted(name, _TOPIC) for name in links.present), _SECONDS_FOR_KEYS
             )
 
     def draw(self, step: int, size: int) -> np.ndarray:
@@ -83,13 +80,12 @@ class Noise:
     def _partners(self) -> list[Partner]:
         links, name = self._node.links, self._node.kit.name
         with self._node.lock:
-            told = [(n, links.membership.records[n].key) for n in sorted(links.present - {name})]
-            shares = bool(links.membership.records[name].key)
-        return [self._partner(*own) for own in told if own[1] and shares]
+            told = [(n, links.posted(n, _TOPIC)) for n in sorted(links.present - {name})]
+            shares = bool(links.posted(name, _TOPIC))
+        return [self._partner(other, *said) for other, said in told if said and shares]
 
-    def _partner(self, name: str, said: str) -> Partner:
-        if (name, said) not in self._known:
-            members, multiplier, announcement = json.loads(said)
+    def _partner(self, name: str, members: int, multiplier: float, announcement: str) -> Partner:
+        if (name, announcement) not in self._known:
             if multiplier != self._private.multiplier:
                 raise ValueError(
                     f"{name} came to a noise multiplier of {multiplier}, and this site to"
@@ -98,7 +94,7 @@ class Noise:
             key = self._keys.key(name, announcement, self._node.links.roster, "noise")
             pair = self._private.pair_multiplier(max(members, self.members))
             cover = 1 / (pair**-2 + self._private.own_multiplier(members) ** -2)
-            self._known[name, said] = Partner(
+            self._known[name, announcement] = Partner(
                 key, pair if self._node.kit.name < name else -pair, cover
             )
-        return self._known[name, said]
+        return self._known[name, announcement]

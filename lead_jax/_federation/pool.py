@@ -1,18 +1,13 @@
 """The open pool of all present sites, in which a neighbour sees a site's own values."""
 
 import functools
-import itertools
 from collections.abc import Collection, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from lead_jax._federation.net.node import Node, log
 from lead_jax._federation.protocol.messages import Body, Refused
 from lead_jax._federation.tree import Tree
-
-_SETTLE_SECONDS = 0.3  # Links come in bursts.
-_POLL_SECONDS = 0.25
 
 
 class RemotePool(Tree):
@@ -53,22 +48,3 @@ class RemotePool(Tree):
 
         self.rounds += 1
         return self._combine(about, "numbers", local, operation, written, read)
-
-
-def gather(node: Node, wait: float, kind: type[RemotePool] = RemotePool) -> RemotePool:
-    """The pool of all members, or of those present once nobody has come or gone for `wait` s."""
-    links = node.links
-    node.wait_for(lambda: bool(links.ended), _SETTLE_SECONDS)
-    pool = kind(node)
-    for turn in itertools.count():
-        # With a short wait too, those that are up need a moment to link.
-        late = node.now() > links.members_since + max(wait, 1)
-        node.require_standing()
-        node.require_a_match(out_of_time=late)
-        missing, late = pool.any("whether to wait for a member", [[bool(links.missing), late]])
-        if late or not missing:
-            break
-        if turn == 4:
-            log.info("Waiting up to %g s for %s.", wait, ", ".join(links.missing))
-        node.wait_for(pool.is_stale, _POLL_SECONDS)
-    return pool

@@ -22,10 +22,16 @@ _STEPS_MADE_UP = 10  # A site this near takes them, so that its pairs' noise can
 
 
 class PrivateSteps:
-    """Making one checks the settings and the budget."""
+    """Making one checks the settings and the budget. `progress` is that of the site's journal."""
 
     def __init__(
-        self, private: Private, data: PyTree, params: PyTree, buffers: PyTree, accounts: Accounts
+        self,
+        private: Private,
+        data: PyTree,
+        params: PyTree,
+        buffers: PyTree,
+        accounts: Accounts,
+        progress: dict[str, Any] | None = None,
     ) -> None:
         if private.noise == "central":
             raise ValueError('Sites have no centre to add the noise. Use "shared" or "local".')
@@ -41,6 +47,14 @@ class PrivateSteps:
         self._used, self._allowed = self._paid, self._steps_within_epsilon(others)
         accounts.plan([private.release(max(0, self._allowed - self._paid))])
         self._noise: noise.Noise | None = None
+        # From each step to which the run was rewound, the step at which it went on.
+        self._gaps: dict[str, int] = ({} if progress is None else progress).setdefault("gaps", {})
+
+    @property
+    def lost_steps(self) -> int:
+        """Those that are in no site's model, and those for which no epsilon was left."""
+        rewound = sum(end - int(start) for start, end in self._gaps.items())
+        return rewound + self.private.steps - self._allowed
 
     def begin(self, node: Node) -> None:
         require_small(self.private.delta, self.private.examples * len(node.links.members))
@@ -56,7 +70,10 @@ class PrivateSteps:
             self._paid = self._used = min(of_the_others, self.private.steps)
             self._accounts.count_for_this_run(self.private.release(self._paid))
         is_far_behind = of_the_others > saved + _STEPS_MADE_UP
-        return max(saved, min(self.private.steps, max(self._paid, of_the_others * is_far_behind)))
+        first = max(saved, min(self.private.steps, max(self._paid, of_the_others * is_far_behind)))
+        if first > (in_the_model := max(saved, of_the_others)):
+            self._gaps[str(in_the_model)] = first
+        return first
 
     def gradient(self, params: PyTree, step: int) -> PyTree:
         private, (leaves, tree) = self.private, jax.tree.flatten(params)

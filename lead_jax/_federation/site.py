@@ -1,39 +1,21 @@
 """A site for a user's own loop."""
 
 import contextlib
-import logging
-import math
 import os
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Collection
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-import jax
-import numpy as np
-
-from lead_jax._core import agents, trees
+from lead_jax._core import agents
 from lead_jax._core.inner import WithInner
 from lead_jax._core.optimizer import Optimizer
-from lead_jax._federation import vectors
-from lead_jax._federation.holdings import Holdings
-from lead_jax._federation.protocol.messages import Finishing
-from lead_jax._federation.signals import Signals
-from lead_jax._federation.watch import BlownUp
+from lead_jax._federation.early_stopping import EarlyStopping
+from lead_jax._federation.evaluation import Evaluation
 from lead_jax._privacy.ledger import Accounts
 from lead_jax._privacy.mechanism import Private
 from lead_jax._utils import checks, files
 from lead_jax.base import PyTree
-
-if TYPE_CHECKING:
-    from lead_jax._federation.net.node import Node
-
-_SECONDS_BETWEEN_CHECKPOINTS = 300
-_SECONDS_BETWEEN_PRIVATE_ONES = 30  # A private site cannot take lost steps again.
-_LEAST_WAIT_AT_THE_END = 5.0
-_LONG_PERIOD = 10
-_log = logging.getLogger("lead_jax.site")
 
 
 class Site:
@@ -47,21 +29,29 @@ class Site:
     They may start, die and return in any order. One that is behind starts from a neighbour's model.
 
     Args:
-        kit: This site's folder from `lead-jax network create`.
+        kit: This site's folder from `lead-jax network join`, or from `network create`.
         optimizer: `local_lead`; or `lead`, `lead_adam`, `nids` or a `LinkRule` of your own,
             perhaps with `chain`, `local_steps` or `proximal`. Its agents are the members, in the
             order of `network create`. If their numbers differ, the kit's links are the graph.
-        params: One model, with no agent axis. Its leaves may be sharded over this site's devices.
+        params: The first model, with no agent axis. It is the same at all sites, and in each
+            resume. Its leaves may be sharded over this site's devices.
         buffers: State that is not trained, as BatchNorm's. It is saved, and averaged at the end.
         examples: How many this site has. All sites give it, or else all count the same.
         checkpoints: A folder to resume from. It gets a checkpoint every five minutes, on an
             exception and on SIGTERM, and at the end `model.npz` for `load_model`.
-        wait: The seconds to wait for missing members at the start, for one that returns to catch
-            up, and at the end for one that takes no steps. With 0, a site may start alone.
+        job: A name, which the other sites and the folder must have too.
+        wait: The seconds to wait for missing members at the start and at the end, for one that
+            returns to catch up, and for one that hangs. With 0, a site may start alone.
         ahead: The steps that overlap with a message. After them, a step waits for the answer. By
             default 1, or 0 where a period has under 10 steps, as a late answer then costs accuracy.
         patience: The seconds that a step waits at most, once for each message. By default it waits
             for as long as the neighbour lives.
+        minimize: The name of a score of `evaluate`. The best mean model by it is the final one.
+        maximize: The same, for a score such as accuracy.
+        stop_after: So many evaluations in a row without a better score set `should_stop`.
+        accept: Members that go on although their gradients, buffers or loss are far out.
+        without: Members that take no part. All sites give the same `accept` and `without`.
+        rejoin: This site has lost its folder, and takes part in the job that the others resume.
         listen: HOST:PORT to listen on, if not the kit's address.
         proxy: http://HOST:PORT, to dial through.
         private: From `lead_jax.private`. The site then takes its own gradients, in `update()`.
@@ -90,9 +80,16 @@ class Site:
         buffers: PyTree = None,
         examples: int | None = None,
         checkpoints: str | os.PathLike[str] | None = None,
+        job: str | None = None,
         wait: float = 600.0,
         ahead: int | None = None,
         patience: float | None = None,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        stop_after: int | None = None,
+        accept: Collection[str] = (),
+        without: Collection[str] = (),
+        rejoin: bool = False,
         listen: str | None = None,
         proxy: str | None = None,
         private: Private | None = None,
@@ -102,36 +99,47 @@ class Site:
     ) -> None:
         for module in ("grpc", "cryptography"):
             checks.optional_module(module, "sites")
+        from lead_jax._federation.holdings import Holdings
         from lead_jax._federation.identity import kits
+        from lead_jax._federation.journal import Journal
         from lead_jax._federation.private_steps import PrivateSteps
+        from lead_jax._federation.runner import Options, Runner
+        from lead_jax._federation.training import Conduct, Training
 
         checks.number("wait", wait, 0)
         checks.number("patience", patience or 0, 0)
+        checks.integer("ahead", ahead or 0, 0)
         self._examples = 0 if examples is None else checks.integer("examples", examples, 1)
-        self._kit, self._wait, self._listen = kits.load(kit, proxy), wait, listen
-        self._private = None
+        own_kit, folder = (
+            kits.load(kit, proxy),
+            files.local_folder(checkpoints) if checkpoints else None,
+        )
+        accept, without = own_kit.members_among(accept), own_kit.others_among(without)
+        stopping = EarlyStopping(minimize, maximize, stop_after)
+        journal, steps = Journal(folder), None
         if private:
             if examples is not None:
                 raise ValueError(
                     "Each example counts the same with `private`. Leave out `examples`."
                 )
-            folder = files.local_folder(checkpoints) if checkpoints else None
+            if stopping.score:
+                raise ValueError("A private site sends no score, so it cannot choose a best model.")
             accounts = Accounts(folder, ledger, budget, private.delta)
-            self._private = PrivateSteps(private, data, params, buffers, accounts)
+            steps = PrivateSteps(private, data, params, buffers, accounts, journal.entries.progress)
         elif any(given is not None for given in (data, ledger, budget)):
             raise ValueError("`data`, `ledger` and `budget` protect nothing without `private`.")
-        self._holdings = Holdings(optimizer, params, buffers, checkpoints, self._private)
-        self._learner, self._gossip = self._holdings.learner, self._holdings.gossip
-        period = self._learner.cadence.every * self._learner.cadence.parts
-        ahead = int(period >= _LONG_PERIOD) if ahead is None else checks.integer("ahead", ahead, 0)
-        self._pace = (ahead, math.inf, wait) if patience is None else (ahead, patience, 0.0)
-        self._saved_at, self._signals, self._is_open = time.monotonic(), Signals(), False
-        self._node: Node
+        holdings = Holdings(optimizer, params, buffers, folder, private)
+        conduct = Conduct(job, ahead, patience, accept, stopping)
+        self._training, self._holdings = Training(holdings, journal, conduct, steps), holdings
+        settings = holdings.shared_settings | conduct.shared_settings() | {"without": without}
+        settings["whether `examples` is given"] = bool(self._examples)
+        self._runner = Runner(own_kit, settings, journal, Options(wait, listen))
+        self._lineage = journal.lineage(rejoin)
 
     @property
     def params(self) -> PyTree:
         """The model now. Its arrays stay valid after `update`. Do not donate them."""
-        return agents.marked_as_one(self._learner.params)
+        return agents.marked_as_one(self._holdings.learner.params)
 
     @property
     def buffers(self) -> PyTree:
@@ -140,41 +148,48 @@ class Site:
     @property
     def step(self) -> int:
         """The steps taken, with those before a resume."""
-        return self._learner.steps
+        return self._training.step
 
     @property
     def sites(self) -> list[str]:
         """This site, and those whose gradients have reached its model."""
-        return sorted({self._kit.name, *self._gossip.reached})
+        return sorted({self._runner.kit.name, *self._holdings.gossip.reached})
 
     @property
     def bytes_sent(self) -> int:
         """By this site in this run, with the headers, and without what TLS and TCP add."""
-        return self._node.links.bytes_sent
+        return self._runner.node.bytes_sent - self._bytes_before
+
+    @property
+    def should_stop(self) -> bool:
+        """Whether the sites have decided to stop early. It is the same at all of them."""
+        return self._training.should_stop
+
+    @property
+    def best_step(self) -> int | None:
+        """With `minimize` or `maximize`, the step of the best mean model so far."""
+        return self._training.best_step
+
+    @property
+    def suspects(self) -> list[str]:
+        """The sites whose `loss` was far out, when the sites last scored one shared model."""
+        return self._training.suspects
 
     @property
     def privacy(self) -> dict[str, Any] | None:
         """With `private`, the guarantee for this site's examples, by what it has spent so far."""
-        return self._private.guarantee() if self._private else None
+        return self._training.private.guarantee() if self._training.private else None
 
     def __enter__(self) -> Self:
-        from lead_jax._federation.exchange import Exchange
-        from lead_jax._federation.meetings import Meetings
-
+        runner, holdings = self._runner, self._holdings
+        graph = holdings.learner.settings.method.topology
+        self._bytes_before = runner.journal.entries.bytes_sent
         with contextlib.ExitStack() as stack:
-            stack.enter_context(self._signals.caught())
-            self._node = node = stack.enter_context(self._opened())
-            cadence, gossip = self._learner.cadence, self._gossip
-            self._exchange = Exchange(node, gossip, cadence, *self._pace, self._check)
-            self._meetings = Meetings(self._exchange, self._final_shares)
-            self._learner.agent, self._is_open = node.links.members.index(self._kit.name), True
-            with self._at_work():
-                if private := self._private:
-                    stack.callback(private.settle)
-                    private.begin(node)
-                self._exchange.begin()
-                if private:
-                    self._learner.steps = private.first_step(self.step, gossip.adopted)
+            stack.enter_context(
+                runner.linked(holdings.most_bytes, graph, self._lineage, self._examples)
+            )
+            stack.enter_context(self._training.running(runner))
+            stack.push(self._end)
             self._stack = stack.pop_all()
         return self
 
@@ -188,22 +203,27 @@ class Site:
         Raises:
             FloatingPointError: Before the next message, if a gradient was not finite or the model
                 has blown up.
+            SuspectSite: At every site, if one's gradients or buffers are far from all others'.
         """
-        with self._at_work():
-            if self._meetings.final:
-                raise ValueError("This site has finished. To go on, resume from its checkpoint.")
-            if self._private:
-                if grads is not None or buffers is not None:
-                    raise ValueError("A private site makes its own gradient. Call update() bare.")
-                grads = self._private.gradient(self._learner.params, self.step)
-            trees.check_grads(grads, self._learner.shapes)
-            self._holdings.step(grads, buffers, self._node.weight())
-            self._gossip.reached |= {self._kit.name}
-            self._node.steps = self.step
-            self._exchange.after_step()
-            due = _SECONDS_BETWEEN_PRIVATE_ONES if self._private else _SECONDS_BETWEEN_CHECKPOINTS
-            if time.monotonic() - self._saved_at > due:
-                self._try_to_save()
+        self._training.update(grads, buffers)
+
+    def evaluate(
+        self, function: Callable[[PyTree, PyTree], PyTree], weight: float = 1.0
+    ) -> Evaluation:
+        """Score the mean of the sites' models, on each site's own examples.
+
+        All must call it at the same steps. It goes on mixing while it waits for them. A site that
+        repeats its steps after a restart gets what the others found there.
+
+        Args:
+            function: Takes the mean parameters and the mean buffers. It returns numbers or small
+                arrays, such as `{"loss": ..., "accuracy": ...}`. The sites compare a `loss`.
+            weight: The number of examples that it scores.
+
+        Returns:
+            The pooled `scores`, and each site's own in `by_site`.
+        """
+        return self._training.evaluate(function, weight)
 
     def average(self, values: PyTree, weight: float = 1.0) -> PyTree:
         """The weighted mean over the present sites, with the same bits at each.
@@ -211,116 +231,43 @@ class Site:
         All must call it, with trees of the same shapes. It goes on mixing while it waits for them.
 
         Args:
-            values: Numbers or arrays, such as this site's loss on its held-out examples.
+            values: Numbers or arrays, such as counts of this site's examples.
             weight: Such as the number of those examples.
 
         Returns:
-            The same tree, of NumPy's float64. It is all NaN if any value was not finite.
+            The same tree, of NumPy's float64. It is all NaN if any value was not finite, or if this
+            site repeats a step whose mean of 100 numbers or more the others no longer have.
         """
-        if self._private:
-            raise ValueError("An average has no noise, and would void the guarantee. Leave it out.")
-        checks.number("weight", weight, 0)
-        leaves, tree = jax.tree.flatten(values)
-        with self._at_work():
-            self._exchange.drain()
-            own = vectors.weighted(leaves, weight, np.float64)
-            if own.nbytes > self._node.most_body_bytes:
-                raise ValueError(
-                    "These values are too large for one message. Average them in parts."
-                )
-            (total,) = self._meetings.attend("average", vectors.layout_of(values), own).totals
-        if total[-1] == 0:
-            raise ValueError("All sites gave a weight of 0. Give one a positive weight.")
-        return jax.tree.unflatten(tree, [a[()] for a in vectors.split(total / total[-1], leaves)])
+        return self._training.average(values, weight)
 
     def finish(self, path: str | os.PathLike[str] | None = None) -> None:
         """Go on mixing until the others have taken their last step, and then average exactly.
 
-        All who finish together hold the same bits in `params` and `buffers`. Leaving the `with`
-        block calls this too.
+        All who finish together hold the same bits in `params` and `buffers`. With `minimize` or
+        `maximize`, those are the best mean model's. Leaving the `with` block calls this too.
 
         Args:
             path: A file for that model, which `load_model` opens.
         """
-        with self._at_work():
-            if not self._meetings.final:
-                self._finish()
-            if path:
-                self._holdings.write_model(Path(path), self.sites)
+        self._training.finish()
+        if path:
+            self._training.write_model(Path(path))
 
     def save(self) -> None:
         """Add a checkpoint. It holds no link's state, since links start afresh in each run."""
-        with self._signals.held():
-            self._holdings.save()
-            self._saved_at = time.monotonic()
+        self._training.save()
 
     def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
     ) -> None:
-        with self._stack:
-            try:
-                if kind is None:
-                    self.finish()
-                    with self._at_work():  # Others may still need this site's links.
-                        self._meetings.attend("leave", "")
-            finally:
-                self._is_open = False
-                if not self._holdings.is_blown_up:
-                    self.save() if kind is None else self._try_to_save()
+        self._stack.__exit__(kind, error, traceback)
 
-    @contextlib.contextmanager
-    def _opened(self) -> Iterator["Node"]:
-        from lead_jax._federation.net.node import Node
+    def _end(self, kind: type[BaseException] | None, *_: object) -> None:
+        from lead_jax._federation.loop_job import LoopJob
 
-        holdings, graph = self._holdings, self._learner.settings.method.topology
-        settings = holdings.shared_settings | {"whether `examples` is given": bool(self._examples)}
-        about = self._kit, settings, self._listen, holdings.most_bytes, graph
-        with contextlib.closing(Node(*about, examples=self._examples)) as node:
-            node.meet_the_others(self._wait)
-            yield node
-
-    @contextlib.contextmanager
-    def _at_work(self) -> Iterator[None]:
-        if not self._is_open:
-            raise ValueError("This site has no links. Use it inside `with lead_jax.Site(...)`.")
-        try:
-            with self._signals.held(), self._node.at_work():
-                yield
-        except BlownUp:
-            with self._node.lock:
-                self._node.links.leave("its model blew up.")
-            raise
-
-    def _check(self) -> None:
-        self._signals.deliver()
-        self._holdings.check()
-
-    def _finish(self) -> None:
-        holdings, node = self._holdings, self._node
-        self._check()
-        if self._private:
-            self._private.settle()
-        with node.lock:
-            node.links.finish(Finishing(self._kit.name, max(self._wait, _LEAST_WAIT_AT_THE_END)))
-        self._exchange.drain()
-        totals, calls = self._meetings.attend("finish", "the model")
-        self._exchange.close()
-        holdings.take_final(totals, len(calls))
-        self._gossip.reached = frozenset().union(*(call.reached for call in calls))
-        self._meetings.final = calls[0].final or [call.name for call in calls]
-        with node.lock:
-            node.links.leave()
-            absent = sorted(set(node.links.members) - set(self._meetings.final))
-        if absent:
-            _log.warning("Finished without %s.", ", ".join(absent))
-        self._try_to_save()
-
-    def _final_shares(self) -> Iterator[np.ndarray]:
-        return self._holdings.shares(self._node.weight())
-
-    def _try_to_save(self) -> None:
-        try:
-            self.save()
-        except OSError as error:  # To stop would cost the others this site's data, for nothing.
-            self._saved_at = time.monotonic()
-            _log.warning("Cannot save a checkpoint (%s). Free some space before the end.", error)
+        if kind is None:
+            self._training.finish()
+            LoopJob(self._training).end(self._runner)

@@ -33,6 +33,7 @@ class Tree:
         self._wait = wait or (lambda ready: node.wait_for(ready, 60))
         with node.lock:
             self.view, self._peers = node.links.view, dict(node.links.peers)
+            self.terms = node.links.terms
         self.epoch = self.view.label + purpose
 
     def announce(self, about: str, texts: Iterable[Collection[str]]) -> list[str]:
@@ -53,8 +54,10 @@ class Tree:
             raise ViewChanged
 
     def is_stale(self) -> bool:
+        """Sites also stop agreeing as soon as one hands them terms that were agreed earlier."""
         links = self.node.links
-        return links.view.label != self.view.label or bool(links.ended or links.must_stop)
+        has_changed = links.view.label != self.view.label or links.terms != self.terms
+        return has_changed or bool(links.stopped or links.must_stop)
 
     def _combine(
         self,
@@ -68,11 +71,11 @@ class Tree:
     ) -> T:
         """Merge all sites' values. `words` are those that lie, masked, in this site's."""
         self.check()
-        number, journal = next(self._numbers), self.node.journal
-        if journal:
-            journal.words = words
+        number, sent_log = next(self._numbers), self.node.sent_log
+        if sent_log:
+            sent_log.words = words
         # Only a site's record reads `about`, so a site that keeps none spares its bytes.
-        up = Pooled(self.epoch, number, form=form, about=about if journal else "")
+        up = Pooled(self.epoch, number, form=form, about=about if sent_log else "")
         down = msgspec.structs.replace(up, form="total") if form == "masked" else up
         for child in self.view.children:
             value = merge(value, self._receive(child, number, read))
@@ -106,7 +109,7 @@ class Tree:
         with self.node.lock:
             if not has_come():  # The peer has gone on to another view.
                 raise ViewChanged
-            header, body = inbox.popleft()
+            header, body, _ = inbox.popleft()
             try:
                 if header.number != number:
                     raise Refused("it sent a sum out of turn")

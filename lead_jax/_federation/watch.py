@@ -46,6 +46,12 @@ def size_of(leaves: list[jax.Array]) -> jax.Array:
     return jnp.sqrt(sum(jnp.vdot(x, x) for x in leaves) / max(1, sum(x.size for x in leaves)))
 
 
+@jax.jit
+def largest_size(leaves: list[jax.Array]) -> jax.Array:
+    """That of one leaf, which many sound ones would hide."""
+    return jnp.stack([size_of([jnp.asarray(leaf, jnp.float32)]) for leaf in leaves]).max()
+
+
 class Watch:
     """The gradients are compared with the other sites' too. A site that is pulled far from its own
     optimum sees its gradient grow, and is sound.

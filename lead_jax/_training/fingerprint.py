@@ -12,6 +12,9 @@ from lead_jax._core.optimizer import Found, Settings, survey
 from lead_jax._core.suiting import Lowered
 from lead_jax.base import Compressor, PyTree
 
+_PROBED_STEPS = 4
+_SAMPLED_ENTRIES = 4096  # Of each leaf.
+
 
 def of_optimizer(optimizer: optax.GradientTransformation, params: PyTree) -> dict[str, object]:
     """The settings of each of this library's optimizers. Schedules cannot be compared."""
@@ -31,6 +34,24 @@ def of_site(settings: Settings, params: PyTree) -> dict[str, object]:
     return described | {
         f"params{jax.tree_util.keystr(k)}": f"{x.dtype}{list(x.shape)}" for k, x in leaves
     }
+
+
+def of_a_job(
+    settings: Settings, inner: optax.GradientTransformation | None, params: PyTree
+) -> dict[str, object]:
+    """What tells two jobs with the same settings apart. None of it has a name to compare."""
+    probe = jax.tree.map(_probe, jax.eval_shape(lambda: params))
+    described: dict[str, object] = {"the first model": _summary(params)}
+    if inner:
+        moves = _response(lambda: _moves(inner, probe))
+        # A GPU may multiply matrices with three digits, as in Muon's steps.
+        loose = moves | {"tolerance": 0.02} if isinstance(moves, dict) else moves
+        described["the inner optimizer's first steps"] = loose
+    for name, value in settings.hyper.items():
+        if callable(value):
+            first = [float(value(jnp.int32(step))) for step in range(_PROBED_STEPS)]
+            described[f"the first steps of the schedule of {name}"] = {"response": first}
+    return described
 
 
 def found_in(optimizer: optax.GradientTransformation, params: PyTree) -> list[Found]:
@@ -92,6 +113,35 @@ def _chained(before: optax.GradientTransformation, probe: PyTree) -> PyTree:
     params = jax.tree.map(_stacked, probe)
     updates, state = before.update(params, before.init(params), params)
     return updates, before.update(params, state, params)[0]
+
+
+def _moves(inner: optax.GradientTransformation, probe: PyTree) -> PyTree:
+    """How far each weight moves in all, under made-up gradients whose size changes."""
+
+    def step(state: PyTree, factor: jax.Array) -> tuple[PyTree, PyTree]:
+        moves, state = inner.update(optax.tree.scale(factor, probe), state, probe)
+        return state, moves
+
+    start = jax.tree.map(_without_its_seed, inner.init(probe))
+    moves = jax.lax.scan(step, start, 0.5 ** jnp.arange(_PROBED_STEPS, dtype=jnp.float32))[1]
+    return jax.tree.map(lambda leaf: abs(leaf).sum(axis=0), moves)
+
+
+def _without_its_seed(leaf: jax.Array) -> jax.Array:
+    """Each site may give its optimizer another random key."""
+    is_a_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+    return jnp.zeros_like(leaf) if is_a_key else leaf
+
+
+def _summary(params: PyTree) -> dict[str, object]:
+    """A few numbers that change with any seed, and hardly with another machine's rounding."""
+    leaves = (np.asarray(leaf).ravel() for leaf in jax.tree.leaves(params))
+    samples = [leaf[:: 1 + leaf.size // _SAMPLED_ENTRIES].astype(float) for leaf in leaves]
+    sample = np.concatenate(samples)
+    size, places = np.sqrt(np.square(sample).mean()), np.arange(1, sample.size + 1)
+    # A projection is about as large as one weight, and is shifted to be far from 0.
+    shifted = [3 * size + sample @ np.sin(k * places) / np.sqrt(sample.size) for k in (1, 2)]
+    return {"response": [float(number) for number in (size, *shifted)], "tolerance": 1e-4}
 
 
 def _response(compute: PyTree) -> PyTree:

@@ -25,6 +25,10 @@ def replacing(path: Path) -> Iterator[Path]:
         yield partial
         flush(partial)
         partial.replace(path)
+    except OSError as error:
+        if error.errno and error.filename in (None, partial, str(partial)):
+            raise OSError(error.errno, error.strerror, str(path)) from None  # Name the real file.
+        raise
     finally:
         partial.unlink(missing_ok=True)
 
@@ -88,7 +92,12 @@ def check_version(source: object, found: Any, supported: int) -> None:
         )
 
 
-def read_struct(path: Path, kind: type[T], supported: int) -> T:
+def read_struct(
+    path: Path,
+    kind: type[T],
+    supported: int,
+    advice: str = "Restore it from a copy, or start all sites again in new folders.",
+) -> T:
     """A JSON file that lead-jax wrote, unless a later release did."""
     try:
         stored = msgspec.convert(json.loads(path.read_bytes()), dict[str, Any])
@@ -96,8 +105,7 @@ def read_struct(path: Path, kind: type[T], supported: int) -> T:
         return msgspec.convert(stored, kind)
     except (json.JSONDecodeError, UnicodeError, msgspec.ValidationError) as error:
         raise ValueError(
-            f"{path} is damaged or cut short ({error}). Restore it from a copy, or start all sites"
-            " again in new folders. Nothing was changed."
+            f"{path} is damaged or cut short ({error}). {advice} Nothing was changed."
         ) from None
 
 

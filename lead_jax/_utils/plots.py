@@ -17,6 +17,7 @@ AXIS_LABELS = {
     "bytes_sent": "Bytes sent by all agents",
     "gradients": "Gradients of single examples",
     "loss": "Loss of the mean model",
+    "validation_loss": "Validation loss at all sites",
     "distance": "Distance to the optimum",
     "consensus_error": "Consensus error",
     "compression_error": "Compression error",

@@ -26,9 +26,8 @@ class Scalars:
             return
         for index in range(self._written, len(curves["step"])):
             for name in curves.keys() - {"step"}:
-                self._writer.add_scalar(
-                    name, float(curves[name][index]), int(curves["step"][index])
-                )
+                if (value := curves[name][index]) is not None:  # It was not taken at that step.
+                    self._writer.add_scalar(name, float(value), int(curves["step"][index]))
         self._written = len(curves["step"])
 
     def __enter__(self) -> Self:

@@ -129,6 +129,11 @@ def with_validation(dataset: Dataset, share: float) -> Dataset:
     """Set training examples aside to tune on, where there is a test set to report on."""
     if dataset.test is None or not share:
         return dataset
+    return set_aside(dataset, share)
+
+
+def set_aside(dataset: Dataset, share: float) -> Dataset:
+    """Make a validation set of this share of the training examples."""
     count = int(np.clip(share * len(dataset.labels), 1, _MOST_VALIDATION))
     held = subsample(dataset, None, count)
     return dataclasses.replace(held, test=dataset.test, validation=held.test)

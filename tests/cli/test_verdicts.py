@@ -12,6 +12,7 @@ from sklearn import linear_model, pipeline, preprocessing
 import lead_jax
 from lead_jax._app.jobs.spec import Spec
 from lead_jax._federation.identity import authority
+from lead_jax._federation.identity.enrolment import Applicant
 from tests.sites.memory import Network
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
@@ -65,7 +66,9 @@ def test_units_zeros_and_order_leave_the_predictions_of_run(seed, cli, tmp_path)
 @pytest.mark.parametrize("seed", range(6))
 def test_and_those_of_sites(seed, tmp_path):
     addresses = {"a": "127.0.0.1:1", "b": "127.0.0.1:2"}
-    authority.create(tmp_path / "kits", addresses, lead_jax.topology.ring(2))
+    authority.create(
+        tmp_path / "kits", [Applicant(*own) for own in addresses.items()], lead_jax.topology.ring(2)
+    )
     found = []
     for name, table in zip(("own", "twin"), table_and_twin(seed), strict=True):
         network = Network()
@@ -73,7 +76,7 @@ def test_and_those_of_sites(seed, tmp_path):
             rows.to_csv(path := tmp_path / f"{name}-{site}.csv", index=False)
             network.start(tmp_path / "kits" / site, Spec(data=str(path)), tmp_path / path.stem)
         network.run()
-        *weights, bias = network.processes[0].job.progress.outcome.model
+        *weights, bias = network.processes[0].job.outcome.model
         scores = table.sort_index()[list("uvw")] @ weights + bias
         found.append(special.expit(scores) if seed % 3 else scores)
     np.testing.assert_allclose(*found, 0, 1e-6)

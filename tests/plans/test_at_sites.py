@@ -12,6 +12,7 @@ from scipy import stats
 
 from experiments import public_tables
 from lead_jax._app.cli import main
+from lead_jax._app.jobs.at_a_site import Part, bring_to_an_end
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.spec import Spec
 from lead_jax._app.plans import inputs
@@ -20,10 +21,11 @@ from lead_jax._federation.identity import kits
 from lead_jax._federation.identity.pairs import PairKeys
 from lead_jax._federation.net.node import Node
 from lead_jax._federation.protocol.messages import Message, encode
+from lead_jax._federation.runner import Options
 from lead_jax._pooling import fixed_point
 from tests.helpers import finish, wait_for
 from tests.plans.helpers import estimates, lay_out, model, noisy, patients, with_cells
-from tests.sites.memory import MemoryNode, Network
+from tests.sites.memory import Network
 
 FRAME = patients()
 PLAIN = model("event ~ age + stage")
@@ -177,8 +179,7 @@ def test_a_key_counts_only_under_its_own_kit_s_signature(network):
         a.key("b", b.announcement, roster, "noise"),
         c.key("b", b.announcement, roster, "masks"),
     )
-    certificate, _, signature = json.loads(b.announcement)
-    swapped = json.dumps([certificate, json.loads(c.announcement)[1], signature])
+    swapped = json.dumps([json.loads(c.announcement)[0], json.loads(b.announcement)[1]])
     foreign = PairKeys(kits.load(network("abc", "foreign") / "b")).announcement
     for announcement in (swapped, c.announcement, foreign, "[]"):
         with pytest.raises(ValueError, match="not signed by its kit"):
@@ -196,10 +197,11 @@ def test_a_kill_at_any_moment_loses_nothing_and_reuses_no_mask(seed, network, tm
             plan, table = inputs.for_a_site(
                 "plan.toml", name, f"tables/{name}.csv", Spec(), (), name.encode()
             )
-            job = PlanJob(plan, table, 3, Folder(tmp_path / name, "site --plan"), True)
-            if not job.journal.shared:
-                job.fit(MemoryNode(process, kits.load(folder / name), plan.settings()), 60)
-            return [row.estimate for row in job.journal.results.models[0].coefficients]
+            out = Folder(tmp_path / name, "site --plan")
+            bring_to_an_end(
+                PlanJob(plan, table, Part(kits.load(folder / name), out, True, Options(60)))
+            )
+            return estimates(out.results()[0]).tolist()
 
         # The last seeds kill a site that has just stored its results.
         def doom(_):

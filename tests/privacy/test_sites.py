@@ -133,7 +133,7 @@ with lead_jax.Site(f"kits/{name}", tx, jnp.zeros(1), **options) as site:
         site.update()
         with open(f"{name}.steps", "a") as file:
             print(site.step, file=file)
-        while site.step == 150 and name != "b" and not site._node.links.present >= {"b"}:
+        while site.step == 150 and name != "b" and not site._runner.node.links.present >= {"b"}:
             time.sleep(0.1)
 """
 

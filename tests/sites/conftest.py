@@ -4,7 +4,9 @@ import pytest
 
 from lead_jax._app.cli import main
 from lead_jax._app.cli.demo import loopback_addresses
+from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.spec import Spec
+from tests.sites.jobs import NAMES, Jobs
 from tests.sites.memory import Network
 
 
@@ -35,3 +37,12 @@ def in_memory(network, tmp_path):
         return sites
 
     return fit
+
+
+@pytest.fixture
+def jobs(network, tmp_path, monkeypatch):
+    """Makes `Jobs` of a kind. They draw no figures, which would take most of their time."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Folder, "_draw", lambda self, _: (self.path / "curves.png").write_text("."))
+    network(NAMES)
+    return Jobs

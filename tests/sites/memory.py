@@ -1,24 +1,28 @@
 """Sites on a network in memory, with a clock that jumps. A seed fixes the whole schedule.
 
-The job, the protocol and the learner are the real ones. The sites are threads that take turns.
+Only the transport is replaced, and the disk can fill. The sites are threads that take turns.
 """
 
 import collections
 import contextlib
-import logging
+import errno
 import random
 import threading
+from unittest import mock
 
 import jax
 
+from lead_jax import checkpoint
+from lead_jax._app.cli import main
+from lead_jax._app.jobs.at_a_site import Part, bring_to_an_end
 from lead_jax._app.jobs.folder import Folder
-from lead_jax._app.jobs.site import SiteJob
+from lead_jax._app.jobs.table_site import TableJob
 from lead_jax._federation.identity import kits
+from lead_jax._federation.net import transport
 from lead_jax._federation.net.node import Node
-from lead_jax._federation.protocol.links import Links
 from lead_jax._federation.protocol.messages import Message, Refused, decode, encode
-
-log = logging.getLogger("lead_jax.site")
+from lead_jax._federation.runner import Options
+from lead_jax._utils import files
 
 
 class Killed(BaseException):
@@ -28,8 +32,9 @@ class Killed(BaseException):
 class End:
     """One end of a connection. `arriving` holds messages with their times, and None as the last."""
 
-    def __init__(self, network, node, name, serial, dialled):
+    def __init__(self, network, node, name, serial, dialled, key=""):
         self.network, self.node, self.name, self.serial = network, node, name, serial
+        self.key = key
         self.dialled, self.closed, self.far = dialled, False, None
         self.arriving = collections.deque()
         network.ends.append(self)
@@ -38,7 +43,8 @@ class End:
         header = encode(message)
         if self.far and not self.closed:
             self.network.sent.append((self.node.kit.name, header, bytes(message.body)))
-            self.far.arrive(Message(decode(header), message.body))
+            body = self.network.on_the_way(self.node.kit.name, self.name, header, message.body)
+            self.far.arrive(Message(decode(header), body))
         return len(header) + len(message.body)
 
     def arrive(self, message):
@@ -69,36 +75,44 @@ class End:
         self.network.ends.remove(self)
 
 
-class MemoryNode(Node):
-    def __init__(self, process, kit, settings, graph=None, **own):
-        self.process, self.kit, self.lock = process, kit, contextlib.nullcontext()
-        self._network, self._began = process.network, process.network.now
-        started = f"{self._network.rng.getrandbits(32):x}"
-        self.links = Links(kit, settings, started, log.info, **own)
-        self.links.graph, self.body_limit, self._idle_since = graph, 0, None
-        self.journal = None
-        process.node = self
+class InMemory:
+    """The transport of one process."""
 
-    def close(self):
-        pass
+    def __init__(self, process):
+        self._process, self._network = process, process.network
+        self._began = self._network.now
+        self.lock, self.started = NoLock(), f"{self._network.rng.getrandbits(64):x}"
 
     def now(self):
         return self._network.now - self._began
 
     def wait_for(self, ready, seconds):
         if not ready():
-            self.process.pause(ready, seconds)
+            self._process.pause(ready, seconds)
         return ready()
 
-    def _dial(self, name, member):
-        network, own = self._network, self.kit
-        end, far = End(network, self, name, member.serial, True), network.listening(name)
-        if far and network.joins(own.name, name):
-            end.far = End(network, far, own.name, own.serial, False)
+    def start(self, owner, address, tick):
+        self._process.node, self._process.tick = owner, tick
+
+    def dial(self, name, member):
+        network, node = self._network, self._process.node
+        end, far = End(network, node, name, member.serial, True), network.listening(name)
+        if far and network.joins(node.kit.name, name):
+            end.far = End(network, far, node.kit.name, node.kit.serial, False, node.kit.fingerprint)
             end.far.far = end
         else:
             end.arrive(None)
         return end
+
+    def close(self, closed):
+        pass
+
+
+class NoLock(contextlib.nullcontext):
+    """Only one thread runs at a time."""
+
+    def notify_all(self):
+        pass
 
 
 class Process:
@@ -107,7 +121,8 @@ class Process:
     def __init__(self, network, name, body, after=0, doom=None):
         self.network, self.name, self.doom = network, name, doom or (lambda event: False)
         self.node = self.job = self.error = self.result = None
-        self.done = self.killed = False
+        self.done = self.killed = self.is_dead = self.disk_is_full = False
+        self.tick = None
         self.ready, self.deadline = lambda: False, network.now + after
         self._turn = threading.Semaphore(0)
 
@@ -120,18 +135,31 @@ class Process:
                 self.killed = True
             except BaseException as error:
                 self.error = error
-            for end in [end for end in network.ends if end.node is self.node]:
-                end.cut() if self.killed and network.rng.random() < 0.5 else end.close()
-            if self.node:
-                self.node.links.close()
+            self.hang_up()
             self.done = True
             network.turn.release()
 
         threading.Thread(target=main, daemon=True).start()
 
     def may_die(self, event):
-        if self.doom(event):
+        """Once it is dead, the handlers that its exception passes can neither send nor save."""
+        if not self.is_dead and self.doom(event):
+            self.is_dead = True
+            self.hang_up()
+        if self.is_dead:
             raise Killed
+
+    def hang_up(self):
+        for end in [end for end in self.network.ends if end.node is self.node]:
+            end.cut() if self.is_dead and self.network.rng.random() < 0.5 else end.close()
+
+    @contextlib.contextmanager
+    def saving(self, path):
+        self.may_die("save")
+        if self.disk_is_full:
+            raise OSError(errno.ENOSPC, "No space left on device", str(path))
+        yield
+        self.may_die("save")
 
     def sleep(self, seconds):
         self.pause(lambda: False, seconds)
@@ -153,6 +181,7 @@ class Network:
         self.rng, self.now, self._most_delay = random.Random(seed), 0.0, most_delay
         self.processes, self.ends, self.sent = [], [], []
         self.turn, self.running, self.apart = threading.Semaphore(0), None, set()
+        self.on_the_way = lambda sender, receiver, header, body: body
         self.walls = set()  # Pairs of names between which no dial gets through.
 
     def delay(self):
@@ -163,24 +192,24 @@ class Network:
         return self.processes[-1]
 
     def start(self, kit, spec, folder, after=0, doom=None, wait=60, **options):
-        """`lead-jax site` on a table, up to its result."""
+        """`lead-jax site --resume` on a table, up to its result."""
 
         def fit(process):
-            process.job = job = SiteJob(
-                spec, kits.load(kit), Folder(folder, "site"), True, **options
-            )
-            if not job.is_finished:
-                job.fit(
-                    MemoryNode(process, kits.load(kit), job.shared_settings), wait, lambda _: None
-                )
+            part = Part(kits.load(kit), Folder(folder, "site"), True, Options(wait), **options)
+            process.job = TableJob(spec, part)
+            bring_to_an_end(process.job)
 
         return self.spawn(kit.name, fit, after=after, doom=doom)
+
+    def command(self, name, *words, **options):
+        """The whole command. The process's result is its exit status."""
+        return self.spawn(name, lambda _: main(list(map(str, words))), **options)
 
     def relay(self, kit):
         """It ends with the last of the others."""
 
         def forward(process):
-            MemoryNode(process, kits.load(kit), {}, role="relay")
+            Node(kits.load(kit), {}, None, role="relay")
             process.pause(lambda: all(p.done for p in self.processes if p is not process), 4000)
 
         return self.spawn(kit.name, forward)
@@ -202,6 +231,32 @@ class Network:
 
     def run(self, each_tick=lambda: None):
         """Until every process has ended."""
+        replacing, save = files.replacing, checkpoint.save
+
+        @contextlib.contextmanager
+        def replacing_at_a_site(path):
+            with self._saving(path), replacing(path) as partial:
+                yield partial
+
+        def save_at_a_site(folder, *given, **options):
+            with self._saving(folder):
+                save(folder, *given, **options)
+
+        with (
+            mock.patch.object(transport, "Grpc", self._transport),
+            mock.patch.object(files, "replacing", replacing_at_a_site),
+            mock.patch.object(checkpoint, "save", save_at_a_site),
+        ):
+            self._run(each_tick)
+
+    def _transport(self, kit):
+        return InMemory(self.running)
+
+    def _saving(self, path):
+        is_at_a_site = threading.current_thread() is not threading.main_thread()
+        return self.running.saving(path) if is_at_a_site else contextlib.nullcontext()
+
+    def _run(self, each_tick):
         next_tick = self.now
         while True:
             live = [process for process in self.processes if not process.done]
@@ -212,9 +267,8 @@ class Network:
                 each_tick()
                 if all(process.done for process in self.processes):
                     return
-                for node in filter(None, (process.node for process in live)):
-                    node._step_aside_if_idle()
-                    node.links.tick(node.now(), node._dial)
+                for tick in filter(None, (process.tick for process in live)):
+                    tick()
             elif due or ready:
                 chosen = self.rng.choice(due + ready)
                 chosen.deliver() if isinstance(chosen, End) else chosen.resume()

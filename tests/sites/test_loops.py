@@ -2,7 +2,6 @@
 
 import collections
 import random
-import threading
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,11 @@ import pytest
 import lead_jax
 from lead_jax._app.jobs.spec import Spec
 from lead_jax._federation.identity import authority
+from lead_jax._federation.identity.enrolment import Applicant
 from lead_jax._federation.identity.roster import unstated_by_hand
 from lead_jax.topology import one_peer, ring
 from tests.helpers import Quadratic, assert_close
-from tests.sites.memory import MemoryNode, Network
+from tests.sites.memory import Network
 
 slow = pytest.mark.slow
 ZERO = np.zeros(3)
@@ -29,20 +29,14 @@ def lead(agents):
 class Loops:
     """Starts `loop(site, sleep)` inside `with Site(...)`. The process's `site` is kept."""
 
-    def __init__(self, make_kits, monkeypatch):
-        self.make_kits, self.network, self._own = make_kits, Network(), threading.local()
-
-        def node(kit, settings, listen, body_limit, graph, **own):
-            return MemoryNode(self._own.process, kit, settings, graph, **own)
-
-        monkeypatch.setattr("lead_jax._federation.net.node.Node", node)
+    def __init__(self, make_kits):
+        self.make_kits, self.network = make_kits, Network()
 
     def members(self, names):
         self.kits = self.make_kits(names)
 
     def start(self, name, tx, loop, params=ZERO, after=0, doom=None, **options):
         def body(process):
-            self._own.process = process
             process.site = lead_jax.Site(self.kits / name, tx, params, **options)
             with process.site as site:
                 return loop(site, process.sleep)
@@ -58,8 +52,8 @@ class Loops:
 
 
 @pytest.fixture
-def loops(network, monkeypatch, x64):
-    return Loops(network, monkeypatch)
+def loops(network, x64):
+    return Loops(network)
 
 
 def towards(target, steps=200, first=0.0, each=0.0, look=lambda site: None):
@@ -107,9 +101,9 @@ def test_sites_follow_the_simulation_and_end_with_its_mean(loops, count, make):
 
         return run
 
-    sites = [loops.start(n, tx, loop(i), problem.start[i], ahead=0) for i, n in enumerate(names)]
+    sites = [loops.start(n, tx, loop(i), problem.start[0], ahead=0) for i, n in enumerate(names)]
     finals = loops.run(*sites)
-    x, update = jnp.asarray(problem.start), jax.jit(tx.update)
+    x, update = jnp.tile(problem.start[0], (count, 1)), jax.jit(tx.update)
     state = tx.init(x)
     for _ in range(24):
         moves, state = update(problem.gradient(x), state, x)
@@ -134,7 +128,7 @@ def test_a_large_model_starts_by_a_digest_or_in_parts_and_its_arrays_stay_valid(
     loops, as_if_large, are_alike, tmp_path
 ):
     loops.members("ab")
-    tx, starts = adam_inside(ring(2)), [LARGE, [x + (not are_alike) for x in LARGE]]
+    tx, starts = adam_inside(ring(2)), [LARGE, [x + 1e-7 * (not are_alike) for x in LARGE]]
 
     def loop(goal):
         def run(site, _):
@@ -160,7 +154,7 @@ def test_a_large_model_starts_by_a_digest_or_in_parts_and_its_arrays_stay_valid(
     assert (sites[0].result[0] < 0.01 * 8 * 70_609) == are_alike
     assert max(len(body) for *_, body in loops.network.sent) == 8 * 70_000  # The largest leaf.
     again = lead_jax.Site(loops.kits / "a", tx, LARGE, checkpoints=tmp_path / "fit")
-    assert_close(again._learner.local, sites[0].site._learner.local, 0)
+    assert_close(again._holdings.learner.local, sites[0].site._holdings.learner.local, 0)
 
 
 @slow
@@ -353,7 +347,9 @@ def test_a_model_that_blows_up_is_cut_off_and_the_others_arrive(loops, curvature
     c = loops.start("c", lead(3), unstable)
     assert_close(loops.run(a, b), [ZERO + 1] * 2, 1e-4)
     assert "blew up" in str(c.error)
-    assert (max(largest) < 50, "c stopped: its model blew up" in log.text) == (True, True)
+    assert max(largest) < 50
+    assert "c reports: its model blew up" in log.text
+    assert loops.network.now < 60  # Nobody waits for it at the end.
 
 
 @slow
@@ -384,7 +380,7 @@ def test_a_frozen_leaf_is_never_sent_and_must_be_alike(loops, alike):
     b = loops.start("b", tx, towards(goal, 4), {"e": second, "w": ZERO})
     if alike:
         assert all((model["e"] == first).all() and model["w"].all() for model in loops.run(a, b))
-        assert sum(len(body) for *_, body in loops.network.sent) < 2000
+        assert sum(len(body) for *_, body in loops.network.sent) < 5000  # The leaf has 40,000.
     else:
         loops.run()
         assert all("the frozen leaf ['e']" in str(site.error) for site in (a, b))
@@ -425,18 +421,21 @@ def test_a_table_is_fitted_through_a_relay(network, tmp_path):
     pooled = rows.reshape(-1, 3)
     exact = np.linalg.lstsq(np.c_[pooled[:, :2], np.ones(90)], pooled[:, 2])[0]
     for site in sites:
-        assert site.job.progress.outcome.missing == []
-        assert_close(np.array(site.job.progress.outcome.model), exact, 1e-4)
+        assert site.job.outcome.missing == []
+        assert_close(np.array(site.job.outcome.model), exact, 1e-4)
 
 
 @slow
 def test_links_named_by_hand_limit_who_sees_a_model(loops, tmp_path, log):
-    addresses = {name: f"127.0.0.1:{port}" for port, name in enumerate("abcd", 1)}
+    addresses = [Applicant(name, f"127.0.0.1:{port}") for port, name in enumerate("abcd", 1)]
     authority.create(tmp_path, addresses, ring(4))
     loops.kits, tx = tmp_path, lead_jax.lead(0.1, lead_jax.topology.complete(4))
 
     def loop(target):
-        return lambda site, sleep: (towards(target)(site, sleep), set(site._node.links.peers))[1]
+        return lambda site, sleep: (
+            towards(target)(site, sleep),
+            set(site._runner.node.links.peers),
+        )[1]
 
     sites = [loops.start(name, tx, loop(i)) for i, name in enumerate("abcd")]
     assert_close(loops.run(*sites), [ZERO + 1.5] * 4, 1e-4)

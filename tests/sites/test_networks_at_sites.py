@@ -217,7 +217,7 @@ def test_the_command_gives_runs_model_for_a_model_file_on_a_table(site, network,
     assert a.description["classes"] == simulated.description["classes"] == ["no", "yes"]
     assert rows[0][0]["loss"] == pytest.approx(rows[2][0]["loss"])
     written = [{path.name for path in (tmp_path / n).glob("[!.]*")} for n in ("a", "run")]
-    assert written[0] == written[1] | {"training.json"}
+    assert written[0] == written[1] | {"job.json"}
 
 
 def test_a_class_of_images_at_each_site_through_a_relay_with_a_kill(site, network, start, tmp_path):

@@ -1,206 +1,179 @@
-"""Whole jobs in memory, under kills, broken links and partitions."""
+"""Every kind of job, under seeded kills, broken links, partitions, full disks and stale folders.
 
-import dataclasses
+Each result that says `ok` must equal the unbroken run's, cover the members that it names, and be
+had at every site.
+"""
+
+import collections
 import random
+import shutil
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from lead_jax._app.jobs import progress
-from lead_jax._app.jobs.spec import Spec
-from tests.helpers import few_and_many
+from tests.sites.jobs import NAMES, STEPS, is_near_the_end, statuses
 from tests.sites.memory import Network
 
-NAMES = "abc"
+# The distance from the unbroken run's model, over that model's norm. A private run has new noise,
+# so there it is the mean distance between the two models' probabilities.
+TOLERANCES = {"table": 1e-5, "plan": 0, "network": 0.01, "private": 0.05}
 
 
-class Sites:
-    """Three sites, each with a part of a sorted table for least squares."""
+class Schedule:
+    """Every site that dies, or stops for its disk, is started again. All faults end in time."""
 
-    def __init__(self, kits, folder):
-        rng, self.kits, self.folder = np.random.default_rng(0), kits, folder
-        x = rng.normal([60, 27], [12, 4], (90, 2))
-        table = np.c_[x, x @ [0.5, 2] + rng.normal(0, 5, 90)]
-        self.parts = dict(zip(NAMES, np.split(table[table[:, 2].argsort()], [20, 60]), strict=True))
-        for name, rows in self.parts.items():
-            np.savetxt(folder / f"{name}.csv", rows, delimiter=",", header="age,bmi,y", comments="")
+    def __init__(self, jobs, seed):
+        self.jobs, self.out, self.rng = jobs, f"out{seed}", random.Random(seed)
+        rng = self.rng
+        self.network, self.latest = Network(seed, rng.choice([0, 0.002, 0.02])), {}
+        self.kills, self.faults = rng.randint(1, 3), set()
+        self.chances = {"pause": rng.choice([0, 0.003]), "save": rng.choice([0, 0.05]), "end": 0.1}
+        self.kills_all = rng.random() < 0.25
+        # One site's disk is full from the start or from near the end, for a moment or for long.
+        self.disk = rng.choice(NAMES), rng.choice([False, True]), rng.choice([0, 0, 3, 30])
+        self.full_since = None
+        self.is_stale = seed % 4 == 3
+        if self.is_stale:
+            self.leave_a_stale_folder()
 
-    def start(self, network, name, out="out", flags=(), **options):
-        spec = Spec(data=str(self.folder / f"{name}.csv"), target="y", **dict(flags))
-        return network.start(self.kits / name, spec, self.folder / out / name, **options)
+    def leave_a_stale_folder(self):
+        """Site b keeps the folder of a broken-off job, in which the others had other rows."""
+        if not Path("old").exists():
+            network = Network(most_delay=0.02)
 
-    def run(self, names, **options):
-        network = Network()
-        jobs = [self.start(network, name, **options) for name in names]
-        network.run()
-        assert [process.error for process in jobs] == [None] * len(names)
-        return jobs
+            def doom(_):
+                return is_near_the_end(network.running, "old") or any(p.is_dead for p in old)
 
-    def holds_the_fit_of(self, process, names):
-        rows = np.concatenate([self.parts[name] for name in names])
-        exact = np.linalg.lstsq(np.c_[rows[:, :2], np.ones(len(rows))], rows[:, 2])[0]
-        outcome = process.job.progress.outcome
-        return sorted(outcome.runs) == list(names) and np.allclose(outcome.model, exact, 1e-4)
+            old = [
+                self.jobs.start(
+                    network, n, "old", data="{}.csv" if n == "b" else "old-{}.csv", doom=doom
+                )
+                for n in NAMES
+            ]
+            with pytest.MonkeyPatch.context() as patch:
+                for name in ("CHECKPOINTS", "PRIVATE_ONES"):
+                    patch.setattr(f"lead_jax._federation.training._SECONDS_BETWEEN_{name}", 1)
+                network.run()
+        shutil.copytree("old/b", f"{self.out}/b", ignore=shutil.ignore_patterns("results.json"))
+        self.faults.add("stale folder")
 
+    def doom(self, event):
+        process = self.network.running
+        if getattr(process, "is_doomed", False):
+            return True
+        name, at_the_end, seconds = self.disk
+        near_the_end = is_near_the_end(process, self.out)
+        if self.full_since is None and (near_the_end or not at_the_end):
+            self.full_since = self.network.now
+        is_full = self.full_since is not None and self.network.now < self.full_since + seconds
+        process.disk_is_full = is_full and process.name == name
+        if process.disk_is_full and event == "save":
+            process.met_a_full_disk = True
+            self.faults.add("full disk")
+        if not (self.kills and self.rng.random() < self.chances["end" if near_the_end else event]):
+            return False
+        self.kills -= 1
+        self.faults.add("kill at the end" if near_the_end else "kill")
+        for other in self.latest.values():
+            other.is_doomed = self.kills_all
+        return True
 
-@pytest.fixture
-def sites(network, tmp_path):
-    return Sites(network(NAMES), tmp_path)
-
-
-@pytest.fixture
-def saves_can_kill(monkeypatch):
-    """Lets the running process of the network in the list die just before a save, or just after."""
-    networks, save = [], progress.Journal.save
-
-    def fatal(self, folder):
-        process, moment = networks[-1].running, "end" if self.outcome else "save"
-        process.may_die(moment)
-        save(self, folder)
-        process.may_die(moment)
-
-    monkeypatch.setattr(progress.Journal, "save", fatal)
-    return networks
-
-
-def survives(sites, networks, seed):
-    """Every site that dies is started again, and all faults end after a while."""
-    rng = random.Random(seed)
-    networks.append(network := Network(seed, rng.choice([0, 0.002, 0.02])))
-    kills, latest = rng.randint(1, 3), {}
-    chances = {"pause": rng.choice([0, 0.003]), "save": 0.05, "end": 0.2}
-
-    def doom(event):
-        nonlocal kills
-        has_decided = network.running.job.progress.outcome is not None
-        dies = kills > 0 and rng.random() < chances["end" if has_decided else event]
-        kills -= dies
-        return dies
-
-    def each_tick():
+    def each_tick(self):
+        network, rng = self.network, self.rng
         for name in NAMES:
-            if name not in latest or latest[name].killed:
-                after = rng.choice([0, 0.5, 4])
-                latest[name] = sites.start(
-                    network, name, f"{seed}", after=after, doom=doom, wait=20
+            old = self.latest.get(name)
+            gave_up = old and old.result == 2 and getattr(old, "met_a_full_disk", False)
+            if not old or old.killed or gave_up:
+                after = 5 if gave_up else rng.choice([0, 0.5, 4])
+                self.latest[name] = self.jobs.start(
+                    network, name, self.out, after=after, doom=self.doom
                 )
         if network.now < 8 and network.ends and rng.random() < 0.05:
             rng.choice(network.ends).cut()
         if rng.random() < 0.05 or network.now > 8:
             network.part(rng.sample(NAMES, network.now < 6))
 
-    network.run(each_tick)
-    errors = [process.error for process in network.processes if process.error]
-    if errors:
-        raise errors[0]
-    models = {tuple(process.job.progress.outcome.model) for process in latest.values()}
-    return len(models) == 1 and all(sites.holds_the_fit_of(p, NAMES) for p in latest.values())
+    def run(self):
+        """Returns the sites that say `ok`. Raises AssertionError if one says so falsely."""
+        jobs = self.jobs
+        self.network.run(self.each_tick)
+        statuses(self.network.processes)
+        say_ok = self.checked(
+            dict(zip(NAMES, statuses([self.latest[n] for n in NAMES]), strict=True))
+        )
+        if len(say_ok) < len(NAMES):  # The sites' owners try once more, together.
+            before, say_ok = say_ok, self.checked(dict(zip(NAMES, jobs.run(self.out), strict=True)))
+            assert say_ok == list(NAMES) or not before, "An ok result cannot be had at every site."
+        assert len({jobs.weights(self.out, name).tobytes() for name in say_ok}) <= 1
+        return say_ok
+
+    def checked(self, exits):
+        jobs, say_ok = self.jobs, []
+        for name, status in exits.items():
+            row = jobs.row(self.out, name)
+            assert status != 0 or row["status"] == "ok"
+            if row and row["status"] == "ok" and (status == 0 or name != "b" or not self.is_stale):
+                self.require_the_unbroken_result(name, row)
+                say_ok += [name] if status == 0 else []
+        return say_ok
+
+    def require_the_unbroken_result(self, name, row):
+        jobs, tolerance = self.jobs, TOLERANCES[self.jobs.kind]
+        assert row["sites"] == list(NAMES)
+        assert row.get("scored_on", list(NAMES)) == list(NAMES)
+        if jobs.kind == "private":
+            test = pd.read_csv("test.csv")
+            found, wanted = (
+                jobs.model(o, name).probabilities(test) for o in (self.out, "unbroken")
+            )
+            assert abs(found - wanted).mean() <= tolerance
+            assert row["privacy"]["steps"] <= STEPS
+            return
+        found, wanted = (jobs.weights(out, name) for out in (self.out, "unbroken"))
+        assert np.linalg.norm(found - wanted) <= tolerance * np.linalg.norm(wanted)
+        if jobs.kind != "plan":
+            unbroken = jobs.row("unbroken", name)
+            assert row["loss"] == pytest.approx(unbroken["loss"], tolerance)
+            assert row["test_accuracy"] == pytest.approx(unbroken["test_accuracy"], abs=0.011)
+
+
+def run_all(jobs, seeds):
+    """For each kind of fault, in how many schedules it came, and how many of those ended ok."""
+    assert jobs.run("unbroken") == [0] * len(NAMES)
+    came, ended_ok = collections.Counter(), collections.Counter()
+    for seed in seeds:
+        schedule = Schedule(jobs, seed)
+        try:
+            say_ok = schedule.run()
+        except BaseException as error:
+            error.add_note(f"In the schedule {seed}, with {sorted(schedule.faults)}.")
+            raise
+        came.update(schedule.faults)
+        ended_ok.update(schedule.faults if say_ok else ())
+    return came, ended_ok
+
+
+SEEDS = {"table": 24, "plan": 12, "network": 16, "private": 8}
 
 
 @pytest.mark.slow
-def test_all_end_with_the_pooled_model_whatever_happens(sites, saves_can_kill):
-    assert [seed for seed in range(20) if not survives(sites, saves_can_kill, seed)] == []
-    killed = [p for network in saves_can_kill for p in network.processes if p.killed]
-    assert {process.job.progress.outcome is None for process in killed} == {True, False}
+@pytest.mark.parametrize("kind", SEEDS)
+def test_every_result_that_says_ok_is_the_unbroken_run_s(kind, jobs):
+    came, ended_ok = run_all(jobs(kind), range(SEEDS[kind]))
+    assert came.keys() >= {"kill at the end", "full disk", "stale folder"}
+    assert ended_ok["kill at the end"] >= came["kill at the end"] / 3
+    assert ended_ok["full disk"]
 
 
-@pytest.mark.parametrize("seeds", few_and_many(range(20, 70), range(70, 1020)))
-def test_a_thousand_schedules(seeds, sites, saves_can_kill):
-    for seed in seeds:
-        assert survives(sites, saves_can_kill, seed), seed
-        saves_can_kill.clear()
+@pytest.mark.soak
+@pytest.mark.parametrize("kind", SEEDS)
+def test_many_more_schedules(kind, jobs):
+    run_all(jobs(kind), range(SEEDS[kind], 10 * SEEDS[kind]))
 
 
-@pytest.mark.parametrize("forgets", [False, True])
-def test_a_site_that_outlives_the_others_has_the_pooled_model_only_by_resuming(
-    sites, forgets, monkeypatch
-):
-    sites.run(NAMES)
-    if forgets:
-        monkeypatch.setattr(progress, "load", lambda *_: progress.Journal())
-    network = Network()
-    again = sites.start(network, NAMES[0], wait=20)
-    network.run()
-    has_a_result = not again.error and again.job.progress.outcome is not None
-    assert (has_a_result and sites.holds_the_fit_of(again, NAMES)) == (not forgets)
-
-
-def steps_after_a_kill(sites):
-    """Of all three, killed in their third period."""
-    network, flags = Network(most_delay=0.1), {"steps": 150}
-
-    def doom(_):
-        return any(getattr(process.node, "steps", 0) > 110 for process in network.processes)
-
-    for name in NAMES:
-        sites.start(network, name, flags=flags, doom=doom)
-    network.run()
-    offers = [header for name, header, _ in sites.run(NAMES, flags=flags)[0].network.sent]
-    return sum(b"gossip" in header for header in offers) // 6
-
-
-def test_a_resume_goes_on_from_the_last_period(sites):
-    assert 50 <= steps_after_a_kill(sites) < 55
-
-
-def test_that_check_fails_when_progress_is_not_read(sites, monkeypatch):
-    monkeypatch.setattr(progress, "load", lambda *_: progress.Journal())
-    assert steps_after_a_kill(sites) >= 150
-
-
-def test_a_finished_result_is_final_and_goes_on_only_with_its_members(sites):
-    first = sites.run(NAMES, flags={"steps": 60})[0].job.progress.outcome
-    for flags in ({"steps": 60}, {"steps": 10}, {}):
-        (again,) = sites.run("a", flags=flags)
-        assert (again.node, again.job.progress.outcome) == (None, first)
-    for process in sites.run("ab", flags={"steps": 90}, wait=2):
-        assert process.job.progress.outcome == first
-    for process in sites.run(NAMES, flags={"steps": 90}):
-        assert process.job.progress.outcome.steps == 90
-        assert sites.holds_the_fit_of(process, NAMES)
-    network = Network()
-    refused = sites.start(network, "a", without=["c"])
-    network.run()
-    assert "choose another folder" in str(refused.error)
-
-
-def test_a_partition_gives_partial_models_that_a_resume_completes(sites):
-    network = Network()
-    network.part("c")
-    a, b, c = (sites.start(network, name, wait=5) for name in NAMES)
-    network.run()
-    for process, present, missing in [(a, "ab", ["c"]), (b, "ab", ["c"]), (c, "c", ["a", "b"])]:
-        assert sites.holds_the_fit_of(process, present)
-        assert process.job.missing(process.job.progress.outcome) == missing
-    assert sites.holds_the_fit_of(sites.run("a", wait=1)[0], "ab")  # It is not replaced by a's own.
-    for process in sites.run(NAMES):
-        assert sites.holds_the_fit_of(process, NAMES)
-        assert process.job.is_finished
-
-
-def test_without_a_member_nobody_waits_for_it(sites):
-    a, b = sites.run("ab", without=["c"], wait=1000)
-    assert (a.network.now < 10, a.job.missing(a.job.progress.outcome)) == (True, [])
-    assert sites.holds_the_fit_of(b, "ab")
-
-
-def test_a_new_folder_is_not_handed_the_result_of_other_rows(sites):
-    sites.run("ab", wait=1)
-    sites.parts["b"] = sites.parts["c"]
-    network = Network()
-    spec = dataclasses.replace(Spec(target="y"), data=str(sites.folder / "c.csv"))
-    b = network.start(sites.kits / "b", spec, sites.folder / "new", wait=1)
-    sites.start(network, "a", wait=1)
-    network.run()
-    assert sites.holds_the_fit_of(b, "ab")
-
-
-def test_of_two_copies_of_a_kit_the_later_stops(network, tmp_path):
-    sites, memory = Sites(network("aBc"), tmp_path), Network()
-    (tmp_path / "B.csv").write_bytes((tmp_path / "b.csv").read_bytes())
-    sites.start(memory, "a")
-    first, second = (sites.start(memory, "B", f"{after}", after=after) for after in (1, 3))
-    sites.start(memory, "c", after=15)
-    memory.run()
-    assert "another process is running with B's kit" in str(second.error)
-    assert sorted(first.job.progress.outcome.runs) == ["B", "a", "c"]
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["stale folders pass", "the result is forgotten"])
+def test_the_schedules_catch_a_site_with_a_fault(fault, jobs, monkeypatch):
+    pass

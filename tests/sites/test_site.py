@@ -23,14 +23,17 @@ from jax.sharding import Mesh
 import lead_jax
 from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._federation.identity import authority, kits
+from lead_jax._federation.identity.enrolment import Applicant
 from lead_jax._federation.learner import Learner
 from lead_jax._federation.net import wire
-from lead_jax._federation.net.node import Node, listening_address
+from lead_jax._federation.net.node import Node
+from lead_jax._federation.net.transport import listening_address
 from lead_jax._federation.pool import RemotePool
 from lead_jax._federation.protocol.membership import Record
 from lead_jax._federation.protocol.messages import (
     PROTOCOL_VERSION,
     Hello,
+    Joining,
     Message,
     Offer,
     Pooled,
@@ -99,7 +102,7 @@ def pair(network, log):
 
         def dial(kit, *pieces):
             """Sends the pieces, and lets b train until it ends the stream."""
-            target = site._node.links.roster.members["b"]
+            target = site._runner.node.links.roster.members["b"]
             channel = stack.enter_context(wire.channel(kit, target))
             stream = wire.Stream("b", target.serial, True)
             stack.callback(stream.close)
@@ -121,7 +124,11 @@ def hello(folder, site, name="a", **changes):
         "roster": (folder / "roster.json").read_text(),
         "protocol": PROTOCOL_VERSION,
     }
-    return Message(Hello(**about | {"settings": site._node.links.settings} | changes))
+    return Message(Hello(**about | {"settings": {}} | changes))
+
+
+def joining(site, **changes):
+    return Message(Joining(site._runner.settings | changes))
 
 
 def gossip(number, body):
@@ -130,7 +137,7 @@ def gossip(number, body):
 
 def test_what_breaks_the_protocol_is_refused_and_logged_and_training_goes_on(pair, log):
     folder, site, dial = pair
-    hi = [hello(folder, site), Message(Records({"a": Record("", 1, ["b"])}))]
+    hi = [hello(folder, site), joining(site), Message(Records({"a": Record("", 1, ["b"])}))]
     model = np.zeros(12, "f").tobytes()
     cases = {
         "spoke as 'c'": [hello(folder, site, "c")],
@@ -138,8 +145,10 @@ def test_what_breaks_the_protocol_is_refused_and_logged_and_training_goes_on(pai
         "so b must upgrade": [hello(folder, site, protocol=PROTOCOL_VERSION + 1)],
         "not signed by this network": [hello(folder, site, roster="{}")],
         "gamma is 1.0 here, 2 there": [
-            hello(folder, site, settings=site._node.links.settings | {"optimizer's gamma": 2})
+            hello(folder, site),
+            joining(site, **{"optimizer's gamma": 2}),
         ],
+        "before it named its job": [hello(folder, site), *hi[2:]],
         "too large": [*hi, gossip(0, bytes(2**26 + 1))],
         "it sent 44 bytes": [*hi, gossip(0, bytes(44))],
         "not finite": [*hi, gossip(0, np.full(12, np.nan, "f").tobytes())],
@@ -251,7 +260,7 @@ def test_the_sides_of_a_partition_part_and_then_meet_again(network, monkeypatch)
     def train(index, name):
         with lead_jax.Site(folder / name, LEAD, START) as site:
             while not done.wait(0.001):
-                sites[name] = site._node, np.asarray(x := site.params["w"])
+                sites[name] = site._runner.node, np.asarray(x := site.params["w"])
                 site.update({"w": problem.a[index] * (x - problem.b[index])})
 
     def at_the_optimum_of(names):
@@ -280,7 +289,7 @@ def test_a_full_disk_does_not_stop_a_site_until_its_end(network, tmp_path, monke
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(lead_jax.checkpoint, "save", full)
-    monkeypatch.setattr("lead_jax._federation.site._SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr("lead_jax._federation.training._SECONDS_BETWEEN_CHECKPOINTS", 0)
     site = lead_jax.Site(network("ab") / "a", LEAD, START, checkpoints=tmp_path / "fit", wait=0)
     with pytest.raises(OSError, match="No space"), site:
         list(map(site.update, [START] * 3))
@@ -320,7 +329,7 @@ def test_both_ends_say_that_a_kit_has_expired(expired, network, log):
     authority.renew(folder, expired, None, days=-1)
     key, certificate = ((folder / expired / f"site.{end}").read_bytes() for end in ("key", "crt"))
     changes = {
-        "serial": kits.identity(certificate)[1],
+        "serial": kits.Certificate(certificate).serial,
         "expiry": datetime.datetime.min.replace(tzinfo=datetime.UTC),
     }
     loaded[expired] = dataclasses.replace(
@@ -372,14 +381,17 @@ def test_the_centre_of_a_large_star_links_with_all(tmp_path):
         pass
 
     addresses = {"hub": loopback_addresses(1)[0]} | {f"s{i}": "" for i in range(134)}
-    authority.create(tmp_path, addresses, lead_jax.topology.star(135))
+    authority.create(
+        tmp_path, [Applicant(*own) for own in addresses.items()], lead_jax.topology.star(135)
+    )
     with contextlib.closing(Node(kits.load(tmp_path / "hub"), {}, None)) as hub:
         member, roster = hub.links.roster.members["hub"], (tmp_path / "roster.json").read_text()
         deaf = types.SimpleNamespace(
-            most_bytes=lambda _: 0, opened=ignore, received=ignore, ended=ignore
+            most_bytes=lambda *_: 0, opened=ignore, received=ignore, ended=ignore
         )
         for name in list(addresses)[1:]:
             stream = wire.Stream("hub", member.serial, True)
             stream.send(Message(Hello(PROTOCOL_VERSION, name, roster, {}, name)))
+            stream.send(Message(Joining({})))
             wire.dial(kits.load(tmp_path / name), stream, member, deaf)
         until(lambda: len(hub.links.peers) == 134)

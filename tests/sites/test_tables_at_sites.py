@@ -21,7 +21,7 @@ A, B = (pd.read_csv(CASES / "base.csv")[rows] for rows in (slice(200), slice(200
 
 def outcome_of(sites):
     assert [process.error for process in sites.processes] == [None] * len(sites.processes)
-    first, *others = (process.job.progress.outcome for process in sites.processes)
+    first, *others = (process.job.outcome for process in sites.processes)
     assert first.converged
     assert all(other == first for other in others)
     return first

@@ -63,7 +63,7 @@ def test_sites_go_on_to_the_pooled_model(out, l2, near, log):
     network.run()
     params = lead_jax.load_model("finished/a/model-lead.npz").params
     for process in network.processes:
-        assert_close(process.job.progress.outcome.model, [*params["weights"], params["bias"]], near)
+        assert_close(process.job.outcome.model, [*params["weights"], params["bias"]], near)
     assert "Resuming at step 50" in log.text
 
 

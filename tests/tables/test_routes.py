@@ -17,14 +17,15 @@ from lead_jax._app.plans import inputs
 from lead_jax._federation.identity import kits
 from lead_jax._federation.identity.pairs import PairKeys
 from lead_jax._federation.masking import MaskedPool
-from lead_jax._federation.pool import gather
+from lead_jax._federation.net.node import Node
+from lead_jax._federation.pool import RemotePool
 from lead_jax._federation.tree import ViewChanged
 from lead_jax._pooling.memory import LocalPool
 from lead_jax._problems.loading import load
 from lead_jax._tables import new_rows
 from lead_jax._tables.policy import Policy
 from lead_jax.data._choices import READING_VERSION, Columns
-from tests.sites.memory import MemoryNode, Network
+from tests.sites.memory import Network
 
 ROWS = 60
 MODEL_FILE = str(Path(__file__).parents[2] / "examples" / "own_model.py")
@@ -162,10 +163,11 @@ def at_sites(kit_folder, paths, prepare, masked):
 
     def site(process):
         kit = kits.load(kit_folder / process.name)
-        node, agree = MemoryNode(process, kit, {}), prepare(kit.name, paths[kit.name])
+        node, agree = Node(kit, {}, None), prepare(kit.name, paths[kit.name])
+        process.sleep(5)  # All links are up by then.
         while True:
             try:
-                pool = gather(node, 60)
+                pool = RemotePool(node)
                 pool = MaskedPool(node, PairKeys(kit), None) if masked else pool
                 found = meaning(functools.partial(agree, pool))
                 process.sleep(5)  # So that none leaves while another still waits for a total.

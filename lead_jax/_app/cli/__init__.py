@@ -23,7 +23,7 @@ from lead_jax._app.cli import (
     study,
     sweep,
 )
-from lead_jax._utils import files
+from lead_jax._utils import files, startup
 from lead_jax._utils.version import VERSION
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError)
@@ -56,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not placement.joins_cluster(args):  # Several processes hang on cached programs.
             _keep_compiled_code()
     try:
+        startup.end()
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_: print(f"warning: {text}", file=sys.stderr)  # type: ignore[assignment]
             if getattr(args, "out", None) is not None:

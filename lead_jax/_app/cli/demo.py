@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import numpy as np
 from lead_jax import topology
 from lead_jax._app.jobs import output
 from lead_jax._federation.identity import authority
+from lead_jax._federation.identity.enrolment import Applicant
 from lead_jax._problems.saved_model import load_model
 
 _ROWS = {"a": 80, "b": 120, "c": 200, "d": 60}
@@ -30,8 +32,8 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
         folder = Path(name)
         tables = _write_tables(folder)
-        addresses = dict(zip(_ROWS, loopback_addresses(len(_ROWS)), strict=True))
-        authority.create(folder / "kits", addresses, topology.ring(len(_ROWS)))
+        members = list(map(Applicant, _ROWS, loopback_addresses(len(_ROWS))))
+        authority.create(folder / "kits", members, topology.ring(len(_ROWS)))
         sites = {site: _start(folder, site, stack) for site in _ROWS}
         limit = threading.Timer(_MOST_SECONDS, sites["a"].kill)
         limit.start()
@@ -80,9 +82,13 @@ def _write_tables(folder: Path) -> dict[str, np.ndarray]:
 def _start(folder: Path, site: str, stack: contextlib.ExitStack) -> subprocess.Popen[str]:
     command = [sys.executable, "-m", "lead_jax", "site", f"kits/{site}", "--data", f"{site}.csv"]
     command += ["--target", "risk", "--out", site, "--resume"]
+    # On a GPU, each process would otherwise take three quarters of its memory.
+    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     with (folder / f"{site}.log").open("w") as log:
         errors = subprocess.PIPE if site == "a" else log
-        process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=errors, text=True)
+        process = subprocess.Popen(
+            command, cwd=folder, env=environment, stdout=log, stderr=errors, text=True
+        )
     stack.enter_context(process)
     stack.callback(process.kill)
     return process

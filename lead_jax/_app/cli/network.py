@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lead_jax._app.jobs import output
-from lead_jax._federation.identity.roster import parse_site
 from lead_jax._utils import checks, files
-from lead_jax.data._graph import load_topology
 
 if TYPE_CHECKING:
     from lead_jax._federation.identity.kits import Kit
 
 _SITE = "NAME=HOST:PORT, or NAME= for a site that nobody can reach"
+_AT_A_MEMBER = ("request", "join", "trust", "keys", "status", "relay")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,73 +22,64 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     def action(name: str, text: str, issues: bool = False) -> argparse.ArgumentParser:
         own = actions.add_parser(name, help=text, description=text, allow_abbrev=False)
-        if name != "demo":
-            is_one = name in ("status", "relay")
-            what = "one member's kit" if is_one else "the folder of all the kits"
-            own.add_argument("kits", type=Path, metavar="KIT" if is_one else "KITS", help=what)
+        if name in _AT_A_MEMBER:
+            own.add_argument("kit", type=Path, metavar="KIT", help="this member's kit")
+        elif name != "demo":
+            own.add_argument("kits", type=Path, metavar="KITS", help="the organizer's folder")
         if issues:
             own.add_argument("--days", type=int, default=365, help="a kit's life (default: 365)")
         return own
 
-    create = action("create", "Make a kit for each site.", True).add_argument
-    create("sites", nargs="+", metavar="SITE", help=_SITE)
+    request = action("request", "At a site: make its key, and a request to join.").add_argument
+    request("site", metavar="SITE", help=_SITE)
+
+    create = action("create", "Found a network, with a folder for each site.", True).add_argument
+    create("sites", nargs="*", metavar="SITE", help=f"{_SITE}, whose key is made here")
+    requests = "each site's request.json"
+    create("--requests", nargs="+", default=[], type=Path, metavar="FILE", help=requests)
     limit = "allow only the links of this graph, as for `run` (default: any two sites may link)"
     create("--topology", metavar="NAME|FILE", help=limit)
-    add = action("add", "Make a kit for one more site. Running sites accept it.", True).add_argument
-    add("site", metavar="SITE", help=_SITE)
+
+    join = action("join", "At a site: complete its kit with the organizer's answer.").add_argument
+    join("sent", type=Path, metavar="FOLDER", help="the folder that the organizer sent")
+
+    add = action("add", "Admit one more site. Running sites accept it.", True).add_argument
+    add("site", nargs="?", metavar="SITE", help=f"{_SITE}, whose key is made here")
     add("--links", metavar="NAME[,NAME...]", help="the only members that it may link with")
-    renew = action("renew", "Replace a site's kit, and perhaps its address.", True).add_argument
-    renew("site", metavar="NAME[=HOST:PORT]")
+    renew = action("renew", "Renew a site's certificate, its address or its key.", True)
+    renew.add_argument("site", nargs="?", metavar="NAME[=HOST:PORT]")
+    for own in (add, renew.add_argument):
+        own("--request", type=Path, metavar="FILE", help="the site's request.json")
+    for own in (create, add):
+        own("--make-keys", action="store_true", help="make keys here for sites on other machines")
     action("revoke", "Shut a site out.").add_argument("site", metavar="NAME")
+
+    action("keys", "Show the network's fingerprint, and each member's key.")
+    trust = action("trust", "At a site: accept another member's new key.").add_argument
+    trust("site", metavar="NAME")
+    trust("key", metavar="KEY", help="its fingerprint, as its owner told it to you")
     status = action("status", "Show who is up, and why a link is down.").add_argument
     status("--json", action="store_true", help="print it as JSON")
     relay = action("relay", "Be a member with no data, and forward for the others.").add_argument
     relay("--listen", metavar="HOST:PORT", help="listen here, and not on the kit's address")
-    for add in (status, relay):
-        add("--proxy", metavar="URL", help="dial through this HTTP proxy")
+    for own in (status, relay):
+        own("--proxy", metavar="URL", help="dial through this HTTP proxy")
     action("demo", "Run four sites on this machine, kill and resume one, and see all converge.")
 
 
 def main(args: argparse.Namespace) -> int:
     for module in ("grpc", "cryptography"):
         checks.optional_module(module, "sites")
-    from lead_jax._app.cli import demo
-    from lead_jax._federation.identity import authority, kits
+    from lead_jax._app.cli import demo, membership
+    from lead_jax._federation.identity import kits
 
     if args.action == "demo":
         return demo.main()
     if args.action == "status":
-        return _status(kits.load(args.kits, args.proxy), args.json)
+        return _status(kits.load(args.kit, args.proxy), args.json)
     if args.action == "relay":
-        return _relay(kits.load(args.kits, args.proxy), args.listen)
-    days = checks.integer("--days", getattr(args, "days", 1), 1, 3650)
-    if args.action == "create":
-        sites = dict(map(parse_site, args.sites))
-        graph = load_topology(args.topology, len(args.sites)) if args.topology else None
-        count = graph.agents if graph else len(args.sites)
-        if not len(sites) == len(args.sites) == count:
-            raise ValueError(f"The network needs {count} sites, each with a name of its own.")
-        authority.create(args.kits, sites, graph, days)
-        print(f"Send each site its own folder in {args.kits}. Keep authority.key to yourself.")
-        return 0
-    if args.action == "revoke":
-        authority.revoke(args.kits, args.site)
-        print(f"Copy {args.kits / 'roster.json'} into any running site's kit. It tells the others.")
-        return 0
-    name, address = parse_site(
-        args.site if "=" in args.site or args.action == "add" else f"{args.site}="
-    )
-    if args.action == "add":
-        authority.add(args.kits, name, address, args.links.split(",") if args.links else [], days)
-    else:
-        authority.renew(args.kits, name, address if "=" in args.site else None, days)
-    print(
-        f"Send {args.kits / name} to {name}. It brings the new roster to the sites that it dials."
-    )
-    if args.action == "renew" and "=" in args.site:
-        print(
-            f"Sites that dial {name} need its new address: send them {args.kits / 'roster.json'}."
-        )
+        return _relay(kits.load(args.kit, args.proxy), args.listen)
+    membership.ACTIONS[args.action](args)
     return 0
 
 
@@ -97,7 +87,7 @@ def _relay(kit: "Kit", listen: str | None) -> int:
     from lead_jax._federation.net.node import MOST_FORWARDED, Node
     from lead_jax._federation.signals import Signals
 
-    if not kit.verified(kit.signed_roster()).members[kit.name].address:
+    if not kit.roster().members[kit.name].address:
         raise ValueError(
             f"A relay needs an address. Use `network renew KITS {kit.name}=HOST:PORT`."
         )
@@ -113,9 +103,9 @@ def _relay(kit: "Kit", listen: str | None) -> int:
 
 def _status(kit: "Kit", as_json: bool) -> int:
     from lead_jax._federation.net import wire
-    from lead_jax._federation.protocol.links import printable
+    from lead_jax._federation.protocol.messages import printable
 
-    roster = kit.verified(kit.signed_roster())
+    roster = kit.roster()
     asked = [name for name in roster.active if roster.members[name].address]
     with concurrent.futures.ThreadPoolExecutor(32) as threads:
         replies = threads.map(lambda name: wire.ask_status(kit, roster.members[name], 5), asked)

@@ -1,17 +1,16 @@
 """What `site` and `run` do with `--plan`. Its code is loaded only then, as it needs an extra."""
 
 import argparse
-import contextlib
 import logging
 from typing import TYPE_CHECKING
 
-from lead_jax._app.jobs import convergence, output
+from lead_jax._app.jobs import output
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.spec import Spec
 from lead_jax._app.plans import analyse, require_the_extra
 
 if TYPE_CHECKING:
-    from lead_jax._federation.identity.kits import Kit
+    from lead_jax._app.jobs.at_a_site import Part
 
 log = logging.getLogger("lead_jax.site")
 
@@ -68,43 +67,27 @@ def rehearse(spec: Spec, args: argparse.Namespace) -> int:
     return outputs.show(analysis.results, args.json)
 
 
-def at_a_site(spec: Spec, kit: "Kit", folder: Folder, args: argparse.Namespace) -> int:
-    if args.without:
+def at_a_site(spec: Spec, part: "Part", args: argparse.Namespace) -> int:
+    if part.without:
         raise ValueError(
             "A plan needs every member, as totals with and without a site differ by that site's"
             " own. Leave out --without, or have the organizer revoke the site."
         )
     _require_plain(spec, args, ("tensorboard",))
+    from lead_jax._app.jobs.at_a_site import bring_to_an_end
     from lead_jax._app.plans import dry_run, inputs, migration, outputs
-    from lead_jax._app.plans.site import Absent, PlanJob
-    from lead_jax._federation.net.journal import SentJournal
-    from lead_jax._federation.net.node import Node
+    from lead_jax._app.plans.site import PlanJob
 
+    kit, folder = part.kit, part.folder
     given, consents = (args.plan, kit.name, spec.data or ""), inputs.consents_of(args.allow)
     plan, table = inputs.for_a_site(*given, spec, consents, kit.secret("weights"))
-    members = kit.verified(kit.signed_roster()).active
     if args.dry_run:
-        print(dry_run.account(plan, table, members))
+        print(dry_run.account(plan, table, kit.roster().active))
         return 0
     with output.site_log(), folder.locked():
-        is_older = args.resume and migration.is_older(folder)
+        is_older = part.resume and migration.is_older(folder)
         as_stored = migration.of_a_site(folder, *given, spec.columns()) if is_older else None
-        job = PlanJob(plan, table, len(members), folder, args.resume, as_stored)
-        if job.journal.shared:
-            log.info("%s is finished, and stays as it is.", folder.path)
-        else:
-            journal = SentJournal(folder.path / "sent.jsonl")
-            with contextlib.closing(
-                Node(kit, plan.settings(), args.listen, journal=journal)
-            ) as node:
-                try:
-                    job.fit(node, args.wait)
-                except Absent as absent:
-                    outputs.say(str(absent))
-                    return convergence.FELL_SHORT
-        assert job.journal.results
-        if not folder.results():
-            outputs.write(folder, plan, job.journal.results, spec.columns())
+        bring_to_an_end(PlanJob(plan, table, part, as_stored))
         log.info("The report is %s.", folder.path / "report.html")
     return outputs.show_stored(folder, args.json)
 

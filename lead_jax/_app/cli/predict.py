@@ -33,9 +33,13 @@ def main(args: argparse.Namespace) -> int:
     features, usable = load_inputs(file, about, choices, notes)
     if missing := about.get("missing"):
         notes.append(f"The model is partial, and not converged. It lacks {', '.join(missing)}.")
+    elif away := about.get("away"):
+        notes.append(f"The model is partial. It lacks too many steps of {', '.join(away)}.")
     elif "converged" in about:
         verdict = "converged" if about["converged"] else "did not converge, and is not the optimum"
         notes.append(f"The model {verdict}.")
+    if suspect := about.get("suspect"):
+        notes.append(f"The model is suspect: its loss was far out at {', '.join(suspect)}.")
     if "privacy" in about:
         notes.append(in_words(about["privacy"]))
     for note in notes:

@@ -16,7 +16,8 @@ from lead_jax._utils.version import VERSION
 from lead_jax.data._choices import READING_VERSION
 
 FORMAT_VERSION = READING_VERSION  # A folder goes on by the rules of reading that it began with.
-_NOT_PRIVATE = {"epsilon": None}  # A run that began without noise can never claim it.
+# A folder that names none of these was made without them. So it can never claim to have had noise.
+_UNSTATED = dict.fromkeys(["epsilon", "job", "validation", "stop_after"])
 
 Kind = Literal["run", "site", "sweep", "study", "reproduce", "run --plan", "site --plan"]
 Row = dict[str, Any]
@@ -83,7 +84,7 @@ class Folder:
         if not (resume and self.stored):
             self.require_unused()
         elif different := differences(
-            _NOT_PRIVATE | dict(settings), _NOT_PRIVATE | self.stored | self.stored.get("given", {})
+            _UNSTATED | dict(settings), _UNSTATED | self.stored | self.stored.get("given", {})
         ):
             raise ValueError(
                 f"{self.path} was made with other settings: {different}. Repeat the first command,"
@@ -113,8 +114,8 @@ class Folder:
         except (FileNotFoundError, ValueError):
             return []
 
-    def write_results(self, results: list[Row], histories: Mapping[str, History]) -> None:
-        """results.json comes last, so that it marks a folder as whole."""
+    def write_results(self, results: list[Row], histories: Mapping[str, History]) -> list[Path]:
+        """Returns the files. results.json comes last, so that it marks a folder as whole."""
         recorded = next(iter(histories.values())).curves
         names = ["step", *sorted(recorded.keys() - {"step"})]
         rows = (
@@ -123,9 +124,12 @@ class Folder:
             for row in zip(*(history[name].tolist() for name in names), strict=True)
         )
         files.write_csv(self.path / "curves.csv", ["algorithm", *names], rows)
+        written = ["curves.csv", "results.json"]
         if "loss" in recorded:  # A private site takes none.
             self._draw(histories)
+            written.append("curves.png")
         files.write_text(self.path / "results.json", files.to_json(results))
+        return [self.path / name for name in written]
 
     def _draw(self, histories: Mapping[str, History]) -> None:
         from lead_jax._utils import plots
@@ -133,12 +137,13 @@ class Folder:
         recorded = next(iter(histories.values())).curves
         main = "distance" if "distance" in recorded else "loss"
         panels = [("step", main), ("bytes_sent", main), ("step", "consensus_error")]
+        panels.append(("step", "validation_loss"))
         panels = [panel for panel in panels if panel[1] in recorded]
         runs = {algorithm: history.curves for algorithm, history in histories.items()}
         figure = plots.curves({"": runs}, panels)
         if self.kind == "site":
             figure.axes[1].set_xlabel("Bytes sent by this site")
-        for axis in figure.axes if "consensus_error" not in recorded else ():
+        for axis in figure.axes[:2] if "consensus_error" not in recorded else ():
             axis.set_ylabel("Loss on this site's examples")
         plots.save(figure, self.path / "curves.png")
 

@@ -8,7 +8,7 @@ from lead_jax._analysis.consents import CONSENTS
 from lead_jax._analysis.factors import Factors
 from lead_jax._analysis.plan import Plan
 from lead_jax._analysis.sites import SiteTable
-from lead_jax._federation.protocol.links import printable
+from lead_jax._federation.protocol.messages import printable
 from lead_jax._pooling.memory import RehearsalPool
 from lead_jax._tables import recodings
 from lead_jax._tables.policy import Refusal
@@ -26,8 +26,8 @@ def account(plan: Plan, table: SiteTable, members: Sequence[str]) -> str:
         f"It would work with {', '.join(others)}, from the columns {', '.join(plan.columns)}.",
         "",
         "In the open, it would send its name, its certificate, a public key, a token of its",
-        f"folder, its min_cell of {table.min_cell}, the roster, the plan, the pooled results, and",
-        "why it stops if it does.",
+        f"folder, its min_cell of {table.min_cell}, the roster, the plan, whom it waits for, the",
+        "pooled results, whether it has stored them, and why it stops if it does.",
         "",
         "Under masks, so that only the total of all sites is seen, it could send the following.",
         f"Which of it does depends on the others' rows too. {totals}",
@@ -35,7 +35,7 @@ def account(plan: Plan, table: SiteTable, members: Sequence[str]) -> str:
     per_model = f"For each model ({', '.join(model.name for model in plan.models)})"
     for heading, listed in {**catalogue.SHARED, per_model: catalogue.OF_EACH_MODEL}.items():
         lines += [f"{heading}:", *(f"  {about}" for about in listed)]
-    lines += ["At the end, whether it has stored the results.", ""]
+    lines += [""]
     if wide := [model.name for model in plan.models if model.keys.open_models]:
         lines.append(
             f"If {', '.join(wide)} has too many parameters for masked sums, this site's own models"

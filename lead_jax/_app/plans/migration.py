@@ -4,12 +4,37 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import msgspec
+
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.plans import inputs
+from lead_jax._federation import journal
 from lead_jax._tables import legacy
 from lead_jax._tables.policy import MIN_CELL
 from lead_jax._utils import files
 from lead_jax.data._choices import READING_VERSION, Columns
+
+
+class _Progress(msgspec.Struct):
+    """plan.json of version 1."""
+
+    run: str
+    runs: dict[str, str] = {}
+    results: dict[str, Any] | None = None
+    shared: bool = False
+
+
+def earlier_journal(folder: Folder) -> journal.Entries | None:
+    path = folder.path / "plan.json"
+    if (folder.path / journal.NAME).exists() or not path.exists():
+        return None
+    old = files.read_struct(path, _Progress, 1)
+    entries = journal.Entries(journal.FORMAT_VERSION, old.run, partners=old.runs)
+    # Its results cannot give the models' files again, so they count only once those were written.
+    if old.results and (old.shared or folder.results()):
+        entries.result, entries.shared = journal.Result(old.runs, [], 0, old.results), old.shared
+        entries.files = dict.fromkeys(["results.json", "report.html"], 1)
+    return entries
 
 
 def is_older(folder: Folder) -> bool:

@@ -1,5 +1,7 @@
 """A plan's files, and what the command prints."""
 
+from pathlib import Path
+
 import msgspec
 
 from lead_jax._analysis import model_files
@@ -9,7 +11,7 @@ from lead_jax._analysis.results import Fit, Results
 from lead_jax._app.jobs import convergence, output
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.plans import report
-from lead_jax._federation.protocol.links import printable
+from lead_jax._federation.protocol.messages import printable
 from lead_jax._glm.secret_weights import RESULT_SPREAD
 from lead_jax._utils import files, model_file
 from lead_jax.data._choices import Columns
@@ -23,20 +25,24 @@ def say(text: str) -> None:
     output.say(printable(text))
 
 
-def write(folder: Folder, plan: Plan, results: Results, choices: Columns) -> None:
-    """results.json comes last, so that it marks a folder as whole."""
+def write(folder: Folder, plan: Plan, results: Results, choices: Columns) -> list[Path]:
+    """Returns the files. results.json comes last, so that it marks a folder as whole."""
+    written = [folder.path / "report.html", folder.path / "results.json"]
     for model, fit in zip(plan.models, results.models, strict=True):
         if fit.status == "stopped":
             continue
         path, rows = folder.path / model.name, coefficient_rows(fit)
         path.mkdir(exist_ok=True)
         files.write_csv(path / "coefficients.csv", list(rows[0]), [[*r.values()] for r in rows])
+        written.append(path / "coefficients.csv")
         if results.features:  # Results of version 1 have none, and keep the files that they wrote.
             model_file.write(
                 path / "model.npz", *model_files.contents(model, fit, results, choices)
             )
+            written.append(path / "model.npz")
     files.write_text(folder.path / "report.html", report.page(plan, results))
     files.write_text(folder.path / "results.json", _as_json(results))
+    return written
 
 
 def show_stored(folder: Folder, as_json: bool) -> int:

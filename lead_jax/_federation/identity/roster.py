@@ -2,10 +2,11 @@
 
 import collections
 import dataclasses
+import ipaddress
 import re
 from collections.abc import Collection, Iterable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_SITES = 1000
 
 _NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,39}", re.IGNORECASE)
@@ -17,6 +18,7 @@ class Member:
     address: str  # Empty for a site that nobody can reach.
     serial: str  # Of its one valid certificate. Empty once it is revoked.
     since: int  # The revision that added it.
+    key: str = ""  # The fingerprint of a key that the site made itself.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +84,14 @@ def parse_site(text: str) -> tuple[str, str]:
             " A name has up to 40 letters, digits, - and _."
         )
     return name, checked_address(address) if address else ""
+
+
+def is_loopback(address: str) -> bool:
+    host = address.rpartition(":")[0].strip("[]")
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
 
 
 def checked_address(address: str) -> str:

@@ -1,14 +1,16 @@
 """Messages between two sites, on one gRPC stream with mutual TLS.
 
-A message is a JSON header, and then its body in pieces. gRPC frames them and keeps their order.
+A message is a JSON header and then its body, both in pieces, which gRPC keeps in order.
 Any piece is a sign of life, and an idle end sends empty ones. HTTP/2's own pings would queue behind
 the data on a slow link, and time out.
 """
 
+import base64
 import concurrent.futures
 import json
 import queue
 import threading
+import urllib.parse
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
@@ -17,10 +19,12 @@ import grpc
 from lead_jax._federation.identity import kits
 from lead_jax._federation.identity.kits import Kit
 from lead_jax._federation.identity.roster import MAX_SITES, Member
-from lead_jax._federation.protocol.messages import Message, Refused, decode, encode
+from lead_jax._federation.protocol.messages import Header, Message, Refused, decode, encode
 
 _SERVICE = "lead_jax.Site"
 _PIECE_BYTES = 2**17  # One must arrive within the silence that a link is allowed.
+_MORE = b"+"  # It begins each piece of a header but the last.
+MOST_HEADER_BYTES = 2**28
 _SECONDS_BETWEEN_SIGNS = 5
 _NEVER_MS = 2**31 - 1
 _MOST_STREAMS = 2 * MAX_SITES  # A star's centre has a link with each, which may be renewed.
@@ -44,7 +48,8 @@ _CAUSES = {
     "deadline exceeded": _NO_ANSWER,
     "failed to connect": _NO_ANSWER,
 }
-_OPTIONS = [
+_OPTIONS: list[tuple[str, Any]] = [
+    ("grpc.enable_http_proxy", 0),
     ("grpc.keepalive_time_ms", _NEVER_MS),
     ("grpc.keepalive_timeout_ms", _NEVER_MS),
     ("grpc.http2.ping_timeout_ms", _NEVER_MS),
@@ -57,10 +62,10 @@ _OPTIONS = [
 
 
 class Stream:
-    """One connection. `name` and `serial` are what TLS proved of the far end."""
+    """One connection. `name`, `serial` and a caller's `key` are what TLS proved of the far end."""
 
-    def __init__(self, name: str, serial: str, dialled: bool) -> None:
-        self.name, self.serial, self.dialled = name, serial, dialled
+    def __init__(self, name: str, serial: str, dialled: bool, key: str = "") -> None:
+        self.name, self.serial, self.dialled, self.key = name, serial, dialled, key
         self.cancel: Callable[[], object] = lambda: None
         self.closed, self.ended = False, threading.Event()
         self.silence = 0.0  # The seconds since a piece came. The owner adds to it.
@@ -86,7 +91,10 @@ class Stream:
             except queue.Empty:
                 yield b""
                 continue
-            yield encode(message)
+            header = encode(message)
+            for start in range(0, len(header), _PIECE_BYTES):
+                end = start + _PIECE_BYTES
+                yield (_MORE if end < len(header) else b" ") + header[start:end]
             for start in range(0, len(message.body), _PIECE_BYTES):
                 yield bytes(message.body[start : start + _PIECE_BYTES])
             del message
@@ -95,24 +103,25 @@ class Stream:
 class Owner(Protocol):
     def opened(self, stream: Stream) -> None: ...
 
-    def most_bytes(self, stream: Stream) -> int: ...
+    def most_bytes(self, stream: Stream, header: Header) -> int: ...
 
     def received(self, stream: Stream, message: Message) -> None: ...
 
     def ended(self, stream: Stream, why: str | Refused) -> None: ...
 
-    def status(self, name: str, serial: str) -> dict[str, Any]: ...
+    def status(self, caller: kits.Certificate) -> dict[str, Any]: ...
 
 
 def serve(kit: Kit, address: str, owner: Owner) -> grpc.Server:
     def link(pieces: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
-        stream = Stream(*_caller(context), dialled=False)
+        caller = _caller(context)
+        stream = Stream(caller.name, caller.serial, dialled=False, key=caller.key)
         stream.cancel = context.cancel
         threading.Thread(target=_read, args=(stream, pieces, owner), daemon=True).start()
         yield from stream.pieces()
 
     def status(_: bytes, context: grpc.ServicerContext) -> bytes:
-        return json.dumps(owner.status(*_caller(context))).encode()
+        return json.dumps(owner.status(_caller(context))).encode()
 
     methods = {
         "Link": grpc.stream_stream_rpc_method_handler(link),
@@ -156,9 +165,16 @@ def ask_status(kit: Kit, member: Member, seconds: float) -> dict[str, Any] | str
 
 def channel(kit: Kit, member: Member) -> grpc.Channel:
     credentials = grpc.ssl_channel_credentials(kit.authority, kit.key, kit.certificate)
-    name = ("grpc.ssl_target_name_override", kits.host_name(member.serial))
-    proxy = ("grpc.http_proxy", kit.proxy) if kit.proxy else ("grpc.enable_http_proxy", 0)
-    return grpc.secure_channel(f"dns:///{member.address}", credentials, [*_OPTIONS, name, proxy])
+    options = [*_OPTIONS, ("grpc.ssl_target_name_override", kits.host_name(member.serial))]
+    target = member.address
+    if kit.proxy:
+        # gRPC's own option dials past the proxy when no_proxy matches. So dial the proxy itself.
+        login, _, target = kit.proxy.removeprefix("http://").rstrip("/").rpartition("@")
+        options.append(("grpc.http_connect_server", member.address))
+        if login:
+            token = base64.b64encode(urllib.parse.unquote_to_bytes(login)).decode()
+            options.append(("grpc.http_connect_headers", f"Proxy-Authorization:Basic {token}"))
+    return grpc.secure_channel(f"dns:///{target}", credentials, options)
 
 
 def _read(stream: Stream, pieces: Iterator[bytes], owner: Owner) -> None:
@@ -172,8 +188,8 @@ def _read(stream: Stream, pieces: Iterator[bytes], owner: Owner) -> None:
     pieces = filter(None, map(noted, pieces))
     try:
         for first in pieces:
-            header, body = decode(first), bytearray()
-            if (size := header.bytes) > owner.most_bytes(stream):
+            header, body = _header(first, pieces), bytearray()
+            if (size := header.bytes) > owner.most_bytes(stream, header):
                 raise Refused(f"it announced a message of {size:,} bytes, which is too large")
             while len(body) < size:
                 body += next(pieces)
@@ -191,8 +207,19 @@ def _read(stream: Stream, pieces: Iterator[bytes], owner: Owner) -> None:
         stream.ended.set()
 
 
-def _caller(context: grpc.ServicerContext) -> tuple[str, str]:
-    return kits.identity(next(iter(context.auth_context()["x509_pem_cert"])))
+def _header(piece: bytes, pieces: Iterator[bytes]) -> Header:
+    """The last piece begins with a space, so that any release reads a short header as JSON."""
+    text = bytearray()
+    while piece.startswith(_MORE):
+        text += piece[1:]
+        if len(text) > MOST_HEADER_BYTES:
+            raise Refused(f"it sent a header of over {MOST_HEADER_BYTES:,} bytes")
+        piece = next(pieces)
+    return decode(bytes(text + piece.removeprefix(b" ")))
+
+
+def _caller(context: grpc.ServicerContext) -> kits.Certificate:
+    return kits.Certificate(next(iter(context.auth_context()["x509_pem_cert"])))
 
 
 def _cause(error: Exception) -> str:

@@ -1,102 +1,64 @@
-"""A site's links: whom it dials, admits and drops, and what its peers have sent."""
+"""A site's links: whom it dials, admits and drops."""
 
 import collections
-import dataclasses
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any
 
-from lead_jax._federation.identity.roster import Member, Roster
+from lead_jax._federation.identity.roster import Member
+from lead_jax._federation.protocol.greeting import Credentials, Greeter, other_protocol
 from lead_jax._federation.protocol.membership import Membership, Record, Role, View
 from lead_jax._federation.protocol.messages import (
     PROTOCOL_VERSION,
-    Ended,
-    Finishing,
     Forwarded,
     Header,
     Hello,
-    Left,
+    Joining,
     Message,
     NewRoster,
-    Offer,
-    Pooled,
     Records,
     Refused,
     Rejection,
-    Terms,
+    printable,
 )
 from lead_jax._federation.protocol.partners import Neighbourhood
-from lead_jax._federation.protocol.tunnels import Connection, Tunnel, Tunnels
-from lead_jax._utils.settings import differences
+from lead_jax._federation.protocol.peers import Peer, Peers
+from lead_jax._federation.protocol.tunnels import Connection, Seal, Tunnel, Tunnels
 
 _REDIAL_SECONDS = 1.0
 BRIDGE_AFTER_SECONDS = 3.0
-_MOST_WAITING = 8  # Messages from one peer. The protocol never has more than three.
+FAULT = "fault"  # The topic of a site that has stopped for good.
 
 
-class Identity(Protocol):
-    """What the links need of a kit."""
-
-    @property
-    def name(self) -> str: ...
-
-    def signed_roster(self) -> str: ...
-
-    def verified(self, signed: str) -> Roster: ...
-
-    def keep(self, signed: str) -> None: ...
-
-
-@dataclasses.dataclass(eq=False)
-class Peer:
-    """One connection to a neighbour. All that the two ends share lasts only as long as it does."""
-
-    connection: Connection
-    started: str
-    inbox: dict[type, collections.deque[Message]] = dataclasses.field(
-        default_factory=lambda: {Offer: collections.deque(), Pooled: collections.deque()}
-    )
-    bytes_sent: int = 0
-    seconds: float | None = None  # Of the last exchange.
-    left: bool = False  # It mixes no more.
-
-
-class Links(Neighbourhood):
+class Links(Neighbourhood, Peers):
     """Its owner tells it of the time, of messages and of connections that end.
 
     Args:
-        settings: What a neighbour must have alike.
-        started: New in each run of this site.
         log: Takes a line for the user.
-        own: Fields of this site's `Record`.
     """
 
     def __init__(
         self,
-        kit: Identity,
-        settings: Mapping[str, Any],
-        started: str,
+        kit: Credentials,
+        greeter: Greeter,
+        new_seal: Callable[[], Seal],
         log: Callable[[str], None],
-        **own: Any,
+        role: Role = "site",
     ) -> None:
-        self.kit, self.name, self.settings, self._log = kit, kit.name, dict(settings), log
-        self._signed, self._started = kit.signed_roster(), started
-        membership = Membership(self.name, started, **own)
-        super().__init__(kit.verified(self._signed), membership, settings.get("without", ()))
-        self.peers: dict[str, Peer] = {}
-        self.bytes_sent = 0
-        self.mismatches: dict[str, str] = {}  # Of members whose settings or releases differ.
+        self.kit, self.greeter, self._log, self._signed = kit, greeter, log, kit.signed_roster()
+        membership = Membership(kit.name, greeter.started, role)
+        without = greeter.settings.get("without", ())
+        Neighbourhood.__init__(self, kit.verified(self._signed), membership, without)
+        Peers.__init__(self, kit.name, greeter.started, self.say)
+        self.mismatches: dict[str, str] = {}  # Of members whose jobs or releases differ.
         self.troubles: dict[str, str] = {}  # Why a link is down.
-        self.ended: Ended | None = None
-        self.terms: str | None = None
-        self.finishing: dict[str, tuple[Finishing, float]] = {}  # With the time of its arrival.
-        self.has_left = False
         self.must_stop: str | None = None
-        self.now = self.members_since = 0.0  # In seconds from the start.
+        self.members_since = 0.0
         self._last_view: View | None = None  # As it was when this site closed.
         self._dialling: dict[str, Connection] = {}
+        self._joining: dict[Connection, tuple[Hello, Joining]] = {}  # Their job is still to come.
         self._next_dial: dict[str, float] = collections.defaultdict(float)
-        self._tunnels, self._tokens = Tunnels(self._direct), itertools.count()
+        self._tunnels, self._tokens = Tunnels(self._direct, new_seal), itertools.count()
         self._unlinked_since: dict[str, float] = {}  # Of partners that are up.
         self._displaced: dict[str, str] = {}  # For a member, the run whose link another one took.
         self._twins: set[str] = set()
@@ -110,38 +72,31 @@ class Links(Neighbourhood):
     def missing(self) -> list[str]:
         return sorted(set(self.members) - set(self.view.sites))
 
-    def send(self, peer: Peer, message: Message) -> None:
-        size = peer.connection.send(message)
-        peer.bytes_sent += size
-        self.bytes_sent += size
+    @property
+    def awaited(self) -> list[str]:
+        """The missing members that may yet come: not those that hang, failed or run another job."""
+        up, refused = self.membership.up, set[str]()
+        for name in self.view.sites:
+            refused |= {other for other in self.missing if self.posted(name, f"apart {other}")}
+        return [
+            name
+            for name in self.missing
+            if not (name in refused or self.posted(name, FAULT))
+            and not (name in up and not self.membership.trains(name))
+        ]
 
-    def tell_all(self, header: Header, but: Peer | None = None) -> None:
-        for peer in self.peers.values():
-            if peer is not but:
-                self.send(peer, Message(header))
+    @property
+    def are_settled(self) -> bool:
+        """Whether no link is about to open or close, which would change the view."""
+        wanted = self.wanted(self.present)
+        lacking = (wanted & self.membership.up) - self.peers.keys()
+        return not lacking and not (self.peers.keys() - wanted and self.roster_links_are_up())
 
-    def end(self, ended: Ended, but: Peer | None = None) -> None:
-        """It reaches each site before the news that this one has gone."""
-        if self.ended != ended:
-            self.ended = ended
-            self.tell_all(ended, but)
-
-    def agree(self, terms: str) -> None:
-        """Raises Refused if the sites have agreed on others."""
-        if self.terms is None:
-            self.terms = terms
-            self.tell_all(Terms(terms))
-        elif self.terms != terms:
-            raise Refused("it goes on with another run, which had other members or other classes")
-
-    def finish(self, news: Finishing, but: Peer | None = None) -> None:
-        if news.name in self.roster.members.keys() - self.finishing.keys():
-            self.finishing[news.name] = news, self.now
-            self.tell_all(news, but)
-
-    def leave(self, fault: str = "") -> None:
-        self.has_left = True
-        self.tell_all(Left(fault))
+    def posted(self, name: str, topic: str) -> Any:
+        """What a member has posted in its latest run, or None."""
+        record = self.membership.records.get(name)
+        notice = self.notices.of(name, record.started).get(topic) if record else None
+        return notice.content if notice else None
 
     def take_role(self, role: Role) -> None:
         """Its links start afresh, so that no dual stays behind."""
@@ -150,9 +105,6 @@ class Links(Neighbourhood):
         self.peers.clear()
         self._relink(role=role)
 
-    def announce(self, key: str) -> None:
-        self._relink(key=key)
-
     def drop(self, peer: Peer, why: str) -> None:
         self.lost(peer.connection, Refused(why))
         peer.connection.close()
@@ -160,7 +112,8 @@ class Links(Neighbourhood):
     def close(self) -> list[Connection]:
         """Returns the connections that are no tunnels."""
         self._last_view = self.view
-        connections = [*(peer.connection for peer in self.peers.values()), *self._dialling.values()]
+        connections = [peer.connection for peer in self.peers.values()]
+        connections += [*self._dialling.values(), *self._joining]
         direct = [c for c in connections if not isinstance(c, Tunnel)]
         for connection in direct:
             connection.close()
@@ -185,7 +138,7 @@ class Links(Neighbourhood):
                     connection = dial(name, roster.members[name])
                 if connection:
                     self._next_dial[name], self._dialling[name] = now + _REDIAL_SECONDS, connection
-                    connection.send(self._hello())
+                    self._send_hello(connection, None)
         # A bridge goes when its gap has closed, if the roster's own links then hold all together.
         bridges = set(self.peers) - wanted if settled and self.roster_links_are_up() else ()
         for name in sorted(bridges):
@@ -200,6 +153,8 @@ class Links(Neighbourhood):
             return None
         if isinstance(header, Rejection):
             return self._rejected(connection, header)
+        if connection in self._joining:
+            return self._joined(connection, header)
         if peer is None:
             return self._greeted(connection, header)
         match header:
@@ -209,27 +164,16 @@ class Links(Neighbourhood):
                 self._adopt_theirs(header.roster)
             case Forwarded():
                 self._forwarded(connection, message)
-            case Hello():
+            case Hello() | Joining():
                 raise Refused("it greeted twice")
-            case _ if self.role == "relay":  # It may outlast this run, and keeps nothing of it.
-                pass
-            case Offer() | Pooled():
-                _file(peer.inbox[type(header)], message)
-            case Terms():
-                self.agree(header.terms)
-            case Finishing():
-                self.finish(header, but=peer)
-            case Left():
-                peer.left = True
-                if header.fault:
-                    self.say(connection.name, f"{connection.name} stopped: {header.fault:.300}")
-            case Ended():
-                self.end(header, but=peer)
+            case _ if self.role != "relay" and not peer.is_relay:
+                self._heard_of_the_job(peer, message)
 
     def lost(self, connection: Connection, why: str | Refused) -> None:
         name, peer = connection.name, self.peer_on(connection)
         if self._dialling.get(name) is connection:
             del self._dialling[name]
+        self._joining.pop(connection, None)
         if isinstance(why, Refused):
             connection.send(Message(Rejection(str(why))))
             self._trouble(name, f"Refused {name}: {why}.")
@@ -264,7 +208,7 @@ class Links(Neighbourhood):
 
     @property
     def _is_over(self) -> bool:
-        return bool(self.ended) or self.has_left
+        return bool(self.ended or self.stopped) or self.has_left
 
     def _trouble(self, name: str, text: str) -> None:
         self.troubles[name] = printable(text)
@@ -278,31 +222,33 @@ class Links(Neighbourhood):
         if name in self._unlinked_since:
             for via in self.forwarders(name, self.now - self._unlinked_since[name]):
                 if carrier := self._direct(via):
-                    token, serial = (
-                        f"{self._started}{next(self._tokens)}",
-                        self.roster.members[name].serial,
-                    )
-                    return self._tunnels.open(name, serial, carrier, token)
+                    token = f"{self.started}{next(self._tokens)}"
+                    tunnel = self._tunnels.open(name, carrier, token)
+                    self.bytes_sent += tunnel.greet()
+                    return tunnel
         return None
 
     def _forwarded(self, carrier: Connection, message: Message) -> None:
         if message.header.to:
             self.bytes_sent += self._tunnels.forward(carrier, message)
-        elif unwrapped := self._tunnels.unwrap(carrier, message):
+        elif tunnel := self._tunnels.ending_here(carrier, message.header):
             try:
-                self.received(*unwrapped)
+                if tunnel.key:
+                    self.received(tunnel, tunnel.opened(message.body))
+                else:
+                    self.bytes_sent += tunnel.take_greeting(message.body)
             except Refused as refusal:
-                self.lost(unwrapped[0], refusal)
-                unwrapped[0].close()
+                self.lost(tunnel, refusal)
+                tunnel.close()
         self._end_tunnels()
 
     def _end_tunnels(self) -> None:
         for tunnel in self._tunnels.ended():
             self.lost(tunnel, f"the link through {tunnel.carrier.name} ended")
 
-    def _hello(self) -> Message:
-        about = self.name, self._signed, self.settings, self._started, self.role == "relay"
-        return Message(Hello(PROTOCOL_VERSION, *about))
+    def _send_hello(self, connection: Connection, theirs: Hello | None) -> None:
+        hello = self.greeter.hello(connection, self._signed, self.role == "relay", theirs)
+        self.bytes_sent += connection.send(hello)
 
     def _adopt_theirs(self, signed: str) -> None:
         try:
@@ -315,7 +261,7 @@ class Links(Neighbourhood):
         if rejection.roster:
             self._adopt_theirs(rejection.roster)
         if why == "it does not speak version 1 of the protocol":  # So the first release says.
-            self.mismatches[name] = why = _other_protocol(self.name, name, 1)
+            self.mismatches[name] = why = other_protocol(self.name, name, 1)
         self.must_stop = why if rejection.fatal else self.must_stop
         self._trouble(name, f"{name} refused the link: {why}.")
         connection.close()
@@ -325,43 +271,53 @@ class Links(Neighbourhood):
         if not isinstance(hello, Hello):
             raise Refused("it sent a message before its greeting")
         if hello.protocol != PROTOCOL_VERSION:
-            self.mismatches[name] = _other_protocol(self.name, name, hello.protocol)
+            self.mismatches[name] = other_protocol(self.name, name, hello.protocol)
             raise Refused(self.mismatches[name])
         if hello.name != name:
             raise Refused(f"its certificate is {name}'s, and it spoke as {hello.name!r:.50}")
         self._adopt_theirs(hello.roster)
         if refusal := self.roster.why_void(name, connection.serial):
-            if (
-                connection.dialled
-            ):  # By a serial that was since renewed. The next dial knows better.
+            if connection.dialled:  # Its serial was since renewed. The next dial knows better.
                 return connection.close()
             connection.send(Message(Rejection(refusal, self._signed)))
             raise Refused(refusal)
+        self.greeter.require_known_key(connection, hello)
         if hello.started in self._twins:
             return self._refuse_twin(connection)
         if self._last_view or name not in self.wanted(self.present) | self.wanted(self.members):
             return connection.close()  # It sees a gap that this site does not, or not yet.
         if not connection.dialled:
-            self.bytes_sent += connection.send(self._hello())
-        names = dict.fromkeys([*self.settings, *hello.settings])
-        different = differences(names | self.settings, names | hello.settings)
-        if different and not hello.relay and self.role != "relay":
-            self.mismatches[name] = f"{name} has other settings: {different}"
-            self._trouble(name, f"Not linked: {self.mismatches[name]}. Start both alike.")
+            self._send_hello(connection, hello)
+        if hello.relay or self.role == "relay":
+            return self._admit(connection, hello)
+        self._joining[connection] = hello, (own := self.greeter.joining(name))
+        self.bytes_sent += connection.send(Message(own))
+
+    def _joined(self, connection: Connection, theirs: Header) -> None:
+        name, (hello, own) = connection.name, self._joining.pop(connection)
+        if not isinstance(theirs, Joining):
+            raise Refused("it sent a message before it named its job")
+        if why := self.greeter.why_apart(name, own, theirs):
+            self.mismatches[name] = printable(why)
+            self._trouble(name, f"Not linked: {why}.")
+            self.post(f"apart {name}", f"{why}.", aloud=True)
             return connection.close()
-        self.mismatches.pop(name, None)
+        self._admit(connection, hello)
+
+    def _admit(self, connection: Connection, hello: Hello) -> None:
+        name = connection.name
+        if self.mismatches.pop(name, None):
+            self.post(f"apart {name}", None)
         self.troubles.pop(name, None)
         if old := self.peers.get(name):
             self._displace(old, hello.started)
-        self.peers[name] = peer = Peer(connection, hello.started)
+        self.peers[name] = peer = Peer(connection, hello.started, hello.relay)
         through = f", through {connection.carrier.name}" if isinstance(connection, Tunnel) else ""
         self.say(name, f"Linked with {name}{through}.")
-        self._relink()
-        news: list[Header] = [Records(dict(self.membership.records))]
-        news += [Terms(self.terms)] if self.terms else []
-        news += [own for own, _ in self.finishing.values()] + [Left()] * self.has_left
-        for header in news:
+        for header in self._news_so_far():  # First, so that they are known once this site is.
             self.send(peer, Message(header))
+        self._relink()
+        self.send(peer, Message(Records(dict(self.membership.records))))
 
     def _displace(self, old: Peer, started: str) -> None:
         """A site may restart before its loss is noticed. But a run that then returns never died."""
@@ -397,25 +353,3 @@ class Links(Neighbourhood):
             waiting = f" Missing: {', '.join(self.missing)}." if self.missing else ""
             if not self._is_over:
                 self.say("", f"Present: {', '.join(self.view.sites) or 'nobody'}.{waiting}")
-
-
-def printable(text: str) -> str:
-    """Another site's text must not steer this one's terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
-def _other_protocol(own: str, other: str, version: int) -> str:
-    older = other if version < PROTOCOL_VERSION else own
-    return (
-        f"{own} speaks version {PROTOCOL_VERSION} of the protocol and {other} version {version}, so"
-        f" {older} must upgrade lead-jax"
-    )
-
-
-def _file(inbox: collections.deque[Message], message: Message) -> None:
-    """A peer never returns to an earlier epoch, so those messages are of no more use."""
-    if inbox and inbox[-1].header.epoch != message.header.epoch:
-        inbox.clear()
-    if len(inbox) >= _MOST_WAITING:
-        raise Refused("it sent messages out of turn")
-    inbox.append(message)

@@ -10,15 +10,13 @@ Role: TypeAlias = Literal["site", "relay", "aside"]
 
 
 class Record(NamedTuple):
-    """A site's own word on itself. Of two records of one site, the higher `version` is newer."""
+    """A member's word on its links, which relays hear too. The higher `version` is the newer."""
 
     started: str  # Differs in each run of the site.
     version: int
     links: list[str]
     tunnels: tuple[str, ...] = ()  # Those of the links that another member forwards.
     role: Role = "site"
-    examples: int = 0
-    key: str = ""  # Where the site shares noise, what it takes to work that out.
 
 
 class View(NamedTuple):
@@ -36,8 +34,8 @@ class Membership:
         up: The members that are connected to this one in any way, relays included.
     """
 
-    def __init__(self, name: str, started: str, **own: Any) -> None:
-        self.name, self.records = name, {name: Record(started, 0, [], **own)}
+    def __init__(self, name: str, started: str, role: Role = "site") -> None:
+        self.name, self.records = name, {name: Record(started, 0, [], role=role)}
         self._derive()
 
     def relink(self, links: list[str], **changes: Any) -> dict[str, Record]:

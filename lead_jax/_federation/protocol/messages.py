@@ -27,9 +27,21 @@ class Hello(_Header, tag="hello", frozen=True):
     protocol: int
     name: str
     roster: str
-    settings: dict[str, Any]
+    settings: dict[str, Any]  # Empty. Every release can read this far, and say who must upgrade.
     started: str = ""
     relay: bool = False
+    challenge: str = ""  # From the caller.
+    proof: str = ""  # The answer, signed by the kit of the member that was called.
+
+
+class Joining(_Header, tag="job", frozen=True):
+    """Each site's second message: its job. `Lineage` explains all but the settings."""
+
+    settings: dict[str, Any]
+    folder: str = ""
+    expects: str | None = None
+    about: str = ""
+    rejoins: bool = False
 
 
 class Rejection(_Header, tag="refused", frozen=True):
@@ -49,12 +61,26 @@ class NewRoster(_Header, tag="roster", frozen=True):
 
 
 class Forwarded(_Header, tag="via", frozen=True):
-    """A message of a tunnel: `to` a member on its way in, and at first with its `sender` out."""
+    """A message of a tunnel: `to` a member on its way in, and at first with its `sender` out.
+
+    Each end's first body is its signed public key. All later ones are sealed.
+    """
 
     token: str
-    inner: msgspec.Raw  # A header, or null where the tunnel closes.
     to: str = ""
-    sender: tuple[str, str] | None = None  # The name and the certificate's serial.
+    step: Literal["open", "data", "close"] = "data"
+    sender: str = ""
+
+
+class Notice(_Header, tag="notice", frozen=True):
+    """A word to all sites. On one topic and from one run of a site, the highest number counts."""
+
+    name: str
+    started: str
+    topic: str
+    number: _Count
+    content: Any
+    aloud: bool = False
 
 
 class Terms(_Header, tag="terms", frozen=True):
@@ -71,16 +97,21 @@ class Finishing(_Header, tag="finishing", frozen=True):
 
 
 class Left(_Header, tag="left", frozen=True):
-    """The sender mixes no more: it has its final model, or else stopped for a `fault`."""
-
-    fault: str = ""
+    """The sender mixes no more."""
 
 
 class Ended(_Header, tag="ended", frozen=True):
-    """All sites of a view have stored their result, or else must stop for the `refusal`."""
+    """The sites of a view leave. With `shared`, every member of their result has stored it."""
 
     view: str
-    refusal: str | None = None
+    shared: bool = False
+
+
+class Stop(_Header, tag="stop", frozen=True):
+    """All sites must stop. `suspect` names a site whose numbers are far from the others'."""
+
+    reason: str
+    suspect: str = ""
 
 
 class Offer(_Header, tag="gossip", frozen=True):
@@ -107,14 +138,15 @@ class Pooled(_Header, tag="pool", frozen=True):
     about: str = ""
 
 
-_OfLinks: TypeAlias = Hello | Rejection | Records | NewRoster | Forwarded
-Header: TypeAlias = _OfLinks | Terms | Finishing | Left | Ended | Offer | Pooled
+_OfLinks: TypeAlias = Hello | Joining | Rejection | Records | NewRoster | Forwarded
+Header: TypeAlias = _OfLinks | Terms | Notice | Finishing | Left | Ended | Stop | Offer | Pooled
 _DECODER = msgspec.json.Decoder(Header)
 
 
 class Message(NamedTuple):
     header: Any  # A Header.
     body: Body = b""
+    inner: "Message | None" = None  # What a sealed body holds, for the sender's own record.
 
 
 def encode(message: Message) -> bytes:
@@ -126,3 +158,8 @@ def decode(header: bytes) -> Header:
         return _DECODER.decode(header)
     except (msgspec.DecodeError, RecursionError) as error:
         raise Refused(f"it sent a malformed message ({error!s:.200})") from None
+
+
+def printable(text: str) -> str:
+    """Another site's text must not steer this one's terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,0 +1,427 @@
+"""A site's training, from its first step to its final model. `Site` and the command both run it."""
+
+import collections
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from lead_jax._core import trees
+from lead_jax._federation import vetting
+from lead_jax._federation.averages import Averages, loss_in
+from lead_jax._federation.early_stopping import EarlyStopping
+from lead_jax._federation.errors import SuspectSite
+from lead_jax._federation.evaluation import Evaluation
+from lead_jax._federation.evaluations import Evaluations
+from lead_jax._federation.exchange import Exchange
+from lead_jax._federation.finals import Finals
+from lead_jax._federation.holdings import Holdings
+from lead_jax._federation.journal import Journal
+from lead_jax._federation.meetings import Call, Final, Kind, Meetings
+from lead_jax._federation.net.node import log
+from lead_jax._federation.private_steps import PrivateSteps
+from lead_jax._federation.protocol.links import FAULT
+from lead_jax._federation.protocol.messages import Finishing
+from lead_jax._federation.runner import Runner
+from lead_jax._federation.signals import Signals
+from lead_jax._federation.tree import Tree
+from lead_jax._federation.watch import BlownUp
+from lead_jax._utils import checks, model_file
+from lead_jax._utils.settings import differences
+from lead_jax.base import PyTree
+
+_SECONDS_BETWEEN_CHECKPOINTS = 300
+_SECONDS_BETWEEN_PRIVATE_ONES = 30  # A private site cannot take lost steps again.
+_LEAST_WAIT_AT_THE_END = 5.0
+_LONG_PERIOD = 10
+_HAS_BEGUN, _FINAL, _FOLDER = "has begun", "final", "folder"  # Topics of notices.
+
+
+@dataclasses.dataclass(frozen=True)
+class Conduct:
+    """How a site trains. `Site` explains each field."""
+
+    job: str | None = None
+    ahead: int | None = None
+    patience: float | None = None
+    accept: Collection[str] = ()
+    early_stopping: EarlyStopping = dataclasses.field(default_factory=EarlyStopping)
+
+    def shared_settings(self) -> dict[str, Any]:
+        """What a neighbour must have alike."""
+        settings = {"the job's name": self.job, "accept": sorted(self.accept)}
+        return settings | dataclasses.asdict(self.early_stopping)
+
+
+class Training:
+    """Making one restores the folder's checkpoint, unless that is of another job.
+
+    Attributes:
+        suspects: The sites whose loss was far out, when it was last compared.
+    """
+
+    def __init__(
+        self, holdings: Holdings, journal: Journal, conduct: Conduct, private: PrivateSteps | None
+    ) -> None:
+        self.holdings, self.journal, self.private = holdings, journal, private
+        self._conduct, self._learner = conduct, holdings.learner
+        self._restore()
+        self.suspects: list[str] = []
+        self._signals, self._is_open, self._may_save = Signals(), False, True
+        self._turns = collections.Counter[Kind]()  # The calls since the last step.
+        self._steps_in_this_run, self._model_written = 0, dict[str, Any]()
+
+    @property
+    def step(self) -> int:
+        return self._learner.steps
+
+    @property
+    def should_stop(self) -> bool:
+        return self._evaluations.standing.stops
+
+    @property
+    def best_step(self) -> int | None:
+        if final := self.holdings.final:
+            return final.best_step
+        return next(reversed(self._evaluations.standing.improvements), None)
+
+    @property
+    def missing(self) -> list[str]:
+        """The members that were not there for the final model."""
+        assert self.holdings.final
+        with self._node.lock:
+            return sorted(set(self._node.links.members) - set(self.holdings.final.sites))
+
+    @contextlib.contextmanager
+    def running(self, runner: Runner, may_be_alone: bool = False) -> Iterator[None]:
+        """Join the others on the runner's links. An exception in the block saves a checkpoint."""
+        self._runner, self._node = runner, runner.node
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self._signals.caught())
+            runner.join(self._learner.settings.method.topology, may_be_alone)
+            self._prepare()
+            stack.callback(setattr, self, "_is_open", False)
+            with self._at_work():
+                if self.private:
+                    stack.callback(self.private.settle)
+                    self.private.begin(self._node)
+                self._exchange.begin()
+                with self._node.lock:
+                    self._node.links.post(_HAS_BEGUN, True)
+                if self.private:
+                    adopted = self.holdings.gossip.adopted
+                    self._learner.steps = self.private.first_step(self.step, adopted)
+            try:
+                yield
+            except BaseException:
+                if self._may_save:
+                    self._try_to_save()
+                raise
+
+    def update(self, grads: PyTree, buffers: PyTree) -> None:
+        holdings, node, cadence = self.holdings, self._node, self._learner.cadence
+        with self._at_work():
+            if holdings.final:
+                raise ValueError("This site has finished. To go on, resume from its checkpoint.")
+            if self.private:
+                if grads is not None or buffers is not None:
+                    raise ValueError("A private site makes its own gradient. Call update() bare.")
+                grads = self.private.gradient(self._learner.params, self.step)
+            trees.check_grads(grads, self._learner.shapes)
+            holdings.step(grads, buffers, node.weight())
+            holdings.gossip.reached |= {node.kit.name}
+            node.steps, self._exchange.holds_still = self.step, False
+            self._steps_in_this_run += 1
+            self._turns.clear()
+            if self._steps_in_this_run == 1:
+                self._check()
+            if self.step % cadence.every == 0:
+                self._be_vetted()
+            self._exchange.after_step()
+            if len(node.links.view.sites) > 1:
+                node.links.greeter.lineage.is_live = True
+            due = _SECONDS_BETWEEN_PRIVATE_ONES if self.private else _SECONDS_BETWEEN_CHECKPOINTS
+            if node.now() - self._saved_at > due:
+                self._try_to_save()
+
+    def average(self, values: PyTree, weight: float) -> PyTree:
+        self._require_open_scores("An average", weight)
+        with self._in_a_meeting():
+            if 8 * sum(map(np.size, jax.tree.leaves(values))) >= self._node.most_body_bytes:
+                raise ValueError(
+                    "These values are too large for one message. Average them in parts."
+                )
+            is_final = self.holdings.final is not None
+            call = self._averages.ask(self._next_call("average"), values, weight, is_final)
+            mean, losses = self._meetings.attend(lambda: call, self._await_finishers)
+        self._compare(losses)
+        return mean
+
+    def evaluate(self, function: Callable[[PyTree, PyTree], PyTree], weight: float) -> Evaluation:
+        self._require_open_scores("A score", weight)
+        with self._in_a_meeting():
+            call, evaluations = self._next_call("evaluate"), self._evaluations
+            evaluations.ask(function, weight)
+            found = evaluations.recorded(call)
+            found = found or self._meetings.attend(lambda: call, self._await_finishers)
+        rule = self._conduct.early_stopping
+        if rule.score and not (call.turn or self.holdings.final):
+            rule.require_in(found.scores)
+        own = (
+            (name, loss_in(scores), found.weights[name]) for name, scores in found.by_site.items()
+        )
+        self._compare({name: (loss, n) for name, loss, n in own if n and loss is not None})
+        return found
+
+    def absent(self) -> list[str]:
+        """The members that take no steps with this site. One may be linked, and not yet have begun."""
+        with self._node.lock:
+            return sorted([*self._node.links.missing, *self._still_starting()])
+
+    def pause_for_the_absent(self) -> bool:
+        """Take no step until they are back, or have been waited for. Returns whether that changed."""
+        if not self._runner.gathering.is_late:
+            with self._in_a_meeting():
+                before = self.absent()
+                self._await(lambda: self._awaited() + self._still_starting())
+                return self.absent() != before
+        return False
+
+    def fetch_the_final_model(self, least_step: int) -> bool:
+        """Take it, if the others have finished while this site was away."""
+        if self._others_final_step() >= (0 if self.should_stop else least_step):
+            with self._in_a_meeting():
+                self._meetings.attend(lambda: self._call("fetch"))
+        return self.holdings.final is not None
+
+    def finish(self) -> None:
+        if self.holdings.final:
+            return
+        node = self._node
+        with self._in_a_meeting():
+            if self.private:
+                self.private.settle()
+            with node.lock:
+                if stored := self.holdings.stored_final:
+                    node.links.post(_FINAL, stored.step)
+                node.links.finish(Finishing(node.kit.name, self._wait_at_the_end))
+            self._meetings.attend(lambda: self._call("finish"), lambda: self._await(self._awaited))
+        if self.missing:
+            log.warning("Finished without %s.", ", ".join(self.missing))
+
+    def convene(self) -> Tree:
+        """For the runner's ending. Others may still need this site's links, or its model."""
+        with self._at_work():
+            return self._meetings.await_the_end(lambda: self._call("end"))
+
+    def save(self) -> list[Path]:
+        """Add a checkpoint, and return the final model's file if there is one."""
+        with self._signals.held():
+            self._saved_at = self._node.now()
+            self._save_the_journal()
+            self.holdings.cleared = self._vetting.cleared
+            self.holdings.save()
+            if not (self.holdings.final and self.holdings.folder):
+                return []
+            path = self.holdings.folder / model_file.OF_A_SITE
+            if (about := self._about_the_model()) != self._model_written:
+                self.write_model(path)
+                self._model_written = about
+            return [path]
+
+    def write_model(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        model_file.write(path, self._learner.params, self._about_the_model(), self.holdings.buffers)
+
+    def _restore(self) -> None:
+        entries, holdings = self.journal.entries, self.holdings
+        identity = {"the job's name": self._conduct.job, **holdings.identity}
+        has_checkpoints = holdings.folder and any(holdings.folder.glob("step-*"))
+        has_work = has_checkpoints or entries.progress.get("evaluations")
+        if has_work and (different := differences(identity, entries.identity)):
+            given = "" if self._conduct.job is None else f" {self._conduct.job!r}"
+            raise ValueError(
+                f"{holdings.folder} holds {self.journal.in_words()}, and this job{given} is"
+                f" another: {different}. To resume, give the same first model and optimizer. For"
+                " a new job, give a new folder. Nothing was changed."
+            )
+        holdings.restore()
+        entries.identity = identity
+
+    def _prepare(self) -> None:
+        node, holdings, conduct = self._node, self.holdings, self._conduct
+        cadence, wait = self._learner.cadence, self._runner.options.wait
+        ahead = conduct.ahead
+        if ahead is None:
+            ahead = int(cadence.every * cadence.parts >= _LONG_PERIOD)
+        patience, catch_up = (math.inf, wait) if conduct.patience is None else (conduct.patience, 0)
+        self._exchange = Exchange(
+            node, holdings.gossip, cadence, ahead, patience, catch_up, self._check
+        )
+        self._exchange.holds_still = holdings.stored_final is not None
+        self._vetting = vetting.Vetting(node, node.kit.name in conduct.accept, holdings.cleared)
+        self._averages = Averages()
+        self._evaluations = Evaluations(node, holdings, self.journal, conduct.early_stopping)
+        finals = Finals(holdings, self._evaluations, node.weight, self._take_the_final_model)
+        self._meetings = Meetings(self._exchange, [self._averages, self._evaluations, finals])
+        self._learner.agent = node.links.members.index(node.kit.name)
+        self._wait_at_the_end = max(wait, _LEAST_WAIT_AT_THE_END)
+        self._is_open, self._saved_at = True, node.now()
+        with self.journal.despite_a_full_disk():
+            self._save_the_journal()
+        if holdings.stored_final:
+            log.warning("Resuming a job that had finished, at step %d.", self.step)
+        elif self.step:
+            log.info("Resuming at step %d.", self.step)
+
+    @contextlib.contextmanager
+    def _at_work(self) -> Iterator[None]:
+        if not self._is_open:
+            raise ValueError("This site has no links. Use it inside `with lead_jax.Site(...)`.")
+        try:
+            with self._signals.held(), self._node.at_work():
+                yield
+        except BlownUp:
+            self._may_save = False
+            with self._node.lock:
+                self._node.links.post(FAULT, "its model blew up, so it has stopped.", aloud=True)
+                self._node.links.leave()
+            raise
+        except SuspectSite as suspect:
+            self._may_save &= suspect.site != self._node.kit.name
+            raise
+
+    @contextlib.contextmanager
+    def _in_a_meeting(self) -> Iterator[None]:
+        with self._at_work():
+            if self._steps_in_this_run:
+                self._be_vetted()
+            else:
+                self._vetting.rest(True)
+            self._check()
+            self._exchange.drain()
+            try:
+                yield
+            finally:
+                if not self._steps_in_this_run and not self.holdings.final:
+                    self._vetting.rest(False)
+
+    def _check(self) -> None:
+        self._signals.deliver()
+        if self._node.links.stopped:
+            self._node.require_standing()
+        # A private site's gradients are clipped, and its noise hides their size.
+        if (sizes := self.holdings.check()) and not self.private:
+            self._vetting.note(sizes)
+
+    def _be_vetted(self) -> None:
+        """Once, before anything that this site has learnt reaches another."""
+        if not (self.private or self._vetting.has_begun):
+            self._check()
+            self._vetting.tell()
+            self._exchange.await_sites(self._vetting.awaited)
+            self._vetting.judge()
+
+    def _require_open_scores(self, what: str, weight: float) -> None:
+        if self.private:
+            raise ValueError(f"{what} has no noise, and would void the guarantee. Leave it out.")
+        checks.number("weight", weight, 0)
+
+    def _call(self, kind: Kind) -> Call:
+        return Call(self._runner.kit.name, kind, self.step)
+
+    def _next_call(self, kind: Kind) -> Call:
+        self._turns[kind] += 1
+        return Call(self._runner.kit.name, kind, self.step, self._turns[kind] - 1)
+
+    def _await(self, awaited: Callable[[], list[str]]) -> None:
+        self._runner.gathering.await_members(awaited, lambda: self._exchange.rest(lambda: False))
+
+    def _awaited(self) -> list[str]:
+        """Once there is a final model, nobody could add to it."""
+        return self._node.links.awaited if self._others_final_step() < 0 else []
+
+    def _still_starting(self) -> list[str]:
+        links = self._node.links
+        return [name for name in links.view.sites if not links.posted(name, _HAS_BEGUN)]
+
+    def _await_finishers(self) -> None:
+        """The final model's scores should cover all who have finished."""
+        if final := self.holdings.final:
+            self._await(lambda: [name for name in self._node.links.awaited if name in final.sites])
+
+    def _others_final_step(self) -> float:
+        """The last step of a present site that has its final model, or -1."""
+        links = self._node.links
+        with self._node.lock:
+            if not links.finishing:
+                return -1
+            steps = [links.posted(name, _FINAL) for name in links.view.sites]
+        return max((step for step in steps if step is not None), default=-1)
+
+    def _take_the_final_model(
+        self, final: Final, model: list[np.ndarray] | None, was_handed_over: bool
+    ) -> None:
+        """With no `model`, this site has it already."""
+        holdings, node = self.holdings, self._node
+        self._exchange.close()
+        if model:
+            holdings.take(model)
+        if was_handed_over or self.should_stop:
+            self._learner.steps = max(self.step, final.step)
+        holdings.final, holdings.gossip.reached = final, frozenset(final.reached)
+        self._turns.clear()
+        with node.lock:
+            node.links.post(_FINAL, final.step)
+            node.links.finish(Finishing(node.kit.name, self._wait_at_the_end))
+            node.links.leave()
+        self._try_to_save()
+
+    def _compare(self, losses: Mapping[str, tuple[float, float]]) -> None:
+        if not losses:
+            return
+        far = vetting.far_losses(losses)
+        suspects = sorted(far.keys() - set(self._conduct.accept))
+        for name in sorted(set(suspects) - set(self.suspects)):
+            log.warning(
+                "%s %s",
+                vetting.in_words(name, losses[name][0], far[name]),
+                vetting.ADVICE.format(name),
+            )
+        self.suspects = suspects
+
+    def _about_the_model(self) -> dict[str, Any]:
+        final, missing = self.holdings.final, self.missing
+        assert final
+        about: dict[str, Any] = {"model": "custom", "steps": self.step}
+        about["sites"] = sorted({self._runner.kit.name, *final.reached})
+        about["status"] = "suspect" if self.suspects else "partial" if missing else "ok"
+        about |= {"missing": missing} if missing else {}
+        about |= {"suspect": self.suspects} if self.suspects else {}
+        about |= {} if final.best_step is None else {"best_step": final.best_step}
+        return about | ({"privacy": self.private.guarantee()} if self.private else {})
+
+    def _save_the_journal(self) -> None:
+        """Other sites learn this folder's token only once it is on the disk."""
+        entries, links = self.journal.entries, self._node.links
+        with self._node.lock:
+            tokens = {name: links.posted(name, _FOLDER) for name in links.view.sites}
+        entries.partners |= {name: token for name, token in tokens.items() if token is not None}
+        entries.steps, entries.is_finished = (
+            self.step,
+            bool(self.holdings.final or self.holdings.stored_final),
+        )
+        self._evaluations.note_in_the_journal()
+        self._runner.note_traffic()
+        self.journal.save()
+        with self._node.lock:
+            links.post(_FOLDER, entries.folder)
+
+    def _try_to_save(self) -> None:
+        with self.journal.despite_a_full_disk():
+            self.save()

@@ -64,6 +64,12 @@ class Exchange:
         ends = self.gossip.ends
         self._wait(lambda: [p for p in ends.keys() - self._given_up if not ends[p].has_begun])  # type: ignore[misc]
 
+    def still_opening(self) -> set[str]:
+        """The partners with which this site cannot mix yet. Hold the node's lock."""
+        ends, partners = self.gossip.ends, set[str]().union(*self._turns)
+        unready = (peer for peer in self._live() if peer not in ends or not ends[peer].has_begun)
+        return {peer.connection.name for peer in unready} & partners
+
     def await_sites(self, awaited: Callable[[], list[str]]) -> None:
         """Wait as for a message, until no name is left."""
         began, remarks = self.node.now(), list(_REMARKS)

@@ -157,10 +157,15 @@ class Gathering:
             are_linked = partners <= links.peers.keys() | links.mismatches.keys()
             return are_linked and links.present - links.mismatches.keys() <= set(links.view.sites)
 
-        while not node.wait_for(may_start, min(POLL_SECONDS, self._wait)) and not self.is_late:
-            if self.waited > 10:
+        while not self.is_late:
+            if node.wait_for(may_start, POLL_SECONDS):
+                node.wait_for(is_linked, _SECONDS_TO_LINK)
+                if node.wait_for(may_start, 0):  # A link may have broken meanwhile.
+                    break
+            elif self.waited > 10:
                 self.remark(links.missing)
-        node.wait_for(is_linked, _SECONDS_TO_LINK)
+        else:
+            node.wait_for(is_linked, _SECONDS_TO_LINK)
         node.require_standing()
         if not may_be_alone:
             self._require_a_match(out_of_time=True)

@@ -81,6 +81,11 @@ class Training:
         return self._learner.steps
 
     @property
+    def step_of_the_job(self) -> int:
+        """That of the model which this site took on its return, while it repeats its own steps."""
+        return max(self.step, self.holdings.gossip.adopted)
+
+    @property
     def should_stop(self) -> bool:
         return self._evaluations.standing.stops
 
@@ -179,12 +184,12 @@ class Training:
         return found
 
     def absent(self) -> list[str]:
-        """The members that take no steps with this site. One may be linked, and not yet have begun."""
+        """The members that take no steps with this site, though some of them may be linked."""
         with self._node.lock:
-            return sorted([*self._node.links.missing, *self._still_starting()])
+            return sorted({*self._node.links.missing, *self._still_starting()})
 
     def pause_for_the_absent(self) -> bool:
-        """Take no step until they are back, or have been waited for. Returns whether that changed."""
+        """Take no step until they are back, or for `wait` seconds. Returns whether any came."""
         if not self._runner.gathering.is_late:
             with self._in_a_meeting():
                 before = self.absent()
@@ -348,7 +353,8 @@ class Training:
 
     def _still_starting(self) -> list[str]:
         links = self._node.links
-        return [name for name in links.view.sites if not links.posted(name, _HAS_BEGUN)]
+        starting = {name for name in links.view.sites if not links.posted(name, _HAS_BEGUN)}
+        return sorted(starting | self._exchange.still_opening())
 
     def _await_finishers(self) -> None:
         """The final model's scores should cover all who have finished."""

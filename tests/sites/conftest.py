@@ -7,6 +7,7 @@ from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.spec import Spec
 from tests.sites.jobs import NAMES, Jobs
+from tests.sites.loops import Loops
 from tests.sites.memory import Network
 
 
@@ -46,3 +47,8 @@ def jobs(network, tmp_path, monkeypatch):
     monkeypatch.setattr(Folder, "_draw", lambda self, _: (self.path / "curves.png").write_text("."))
     network(NAMES)
     return Jobs
+
+
+@pytest.fixture
+def loops(network, x64):
+    return Loops(network)

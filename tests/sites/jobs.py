@@ -19,14 +19,15 @@ def init(key, features, classes):
 def predict(params, features):
     return features @ params["weights"] + params["bias"]
 def loss(params, batch):
-    return optax.softmax_cross_entropy_with_integer_labels(predict(params, batch[0]), batch[1]).mean()
+    scores = predict(params, batch[0])
+    return optax.softmax_cross_entropy_with_integer_labels(scores, batch[1]).mean()
 """
 PLAN = '[models.m]\nformula = "y ~ u + v"\nfamily = "binomial"\n'
 FLAGS = {
     "table": "--target y --test test.csv",
     "plan": "--plan plan.toml",
     "network": f"--target y --test test.csv --problem model.py --steps {STEPS} --batch-size full"
-    " --learning-rate 1 --weight-decay 0.02",
+    " --learning-rate 0.5 --weight-decay 0.02",
     "private": f"--target y --test test.csv --epsilon 8 --steps {STEPS}",
 }
 

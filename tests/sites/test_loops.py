@@ -16,64 +16,10 @@ from lead_jax._federation.identity.enrolment import Applicant
 from lead_jax._federation.identity.roster import unstated_by_hand
 from lead_jax.topology import one_peer, ring
 from tests.helpers import Quadratic, assert_close
+from tests.sites.loops import ZERO, adam_inside, are_the_same_bits, lead, towards
 from tests.sites.memory import Network
 
 slow = pytest.mark.slow
-ZERO = np.zeros(3)
-
-
-def lead(agents):
-    return lead_jax.lead(0.1, ring(agents))
-
-
-class Loops:
-    """Starts `loop(site, sleep)` inside `with Site(...)`. The process's `site` is kept."""
-
-    def __init__(self, make_kits):
-        self.make_kits, self.network = make_kits, Network()
-
-    def members(self, names):
-        self.kits = self.make_kits(names)
-
-    def start(self, name, tx, loop, params=ZERO, after=0, doom=None, **options):
-        def body(process):
-            process.site = lead_jax.Site(self.kits / name, tx, params, **options)
-            with process.site as site:
-                return loop(site, process.sleep)
-
-        return self.network.spawn(name, body, after=after, doom=doom)
-
-    def run(self, *sound):
-        self.network.run()
-        for process in sound:
-            if process.error:
-                raise process.error
-        return [jax.device_get(process.site.params) for process in sound]
-
-
-@pytest.fixture
-def loops(network, x64):
-    return Loops(network)
-
-
-def towards(target, steps=200, first=0.0, each=0.0, look=lambda site: None):
-    def loop(site, sleep):
-        sleep(first)
-        while site.step < steps:
-            sleep(each)
-            site.update(jax.tree.map(np.subtract, site.params, target))
-            look(site)
-        return jax.device_get(site.params), site.sites
-
-    return loop
-
-
-def are_the_same_bits(models):
-    return len({b"".join(map(bytes, jax.tree.leaves(model))) for model in models}) == 1
-
-
-def adam_inside(graph):
-    return lead_jax.local_lead(optax.adam(0.05), graph, every=4)
 
 
 @pytest.mark.slow
@@ -356,7 +302,9 @@ def test_a_model_that_blows_up_is_cut_off_and_the_others_arrive(loops, curvature
 def test_a_site_that_is_pulled_far_from_its_own_optimum_is_not_taken_for_blown_up(loops):
     loops.members("abcd")
     targets = zip("abcd", [1e-3, 0, 0, 4000], strict=True)
-    sites = [loops.start(name, lead(4), towards(target, 300)) for name, target in targets]
+    sites = [
+        loops.start(name, lead(4), towards(target, 300), accept=["d"]) for name, target in targets
+    ]
     assert_close(loops.run(*sites), [ZERO + 1000] * 4, 1e-3)
 
 

@@ -1,6 +1,7 @@
 """Links as they are between institutions: slow, behind a proxy, or down for some reason."""
 
 import asyncio
+import base64
 import contextlib
 import dataclasses
 import datetime
@@ -42,6 +43,31 @@ def proxy(bytes_a_second=None):
     yield f"http://127.0.0.1:{listener.getsockname()[1]}", asked
     loop.call_soon_threadsafe(server.close)
     loop.call_soon_threadsafe(loop.stop)
+
+
+def test_a_header_of_any_size_arrives(network):
+    folder, terms = network("aB"), "+ x" * 2_000_000  # gRPC takes 4 MiB at once.
+    with nodes(folder / "a", folder / "B") as (a, b):
+        with b.lock:
+            b.links.agree(terms)
+        until(lambda: a.links.terms == terms)
+
+
+@pytest.mark.parametrize("password", ["pw", "p@ss", "p%23ss"])
+def test_a_proxy_gets_its_password_whatever_the_environment_says(password, network, monkeypatch):
+    for name in ("no_proxy", "no_grpc_proxy"):
+        monkeypatch.setenv(name, "127.0.0.0/8,127.0.0.1")
+    folder = network("aB")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        kit = kits.load(folder / "B", f"http://u:{password}@127.0.0.1:{server.getsockname()[1]}")
+        member = kit.roster().members["a"]
+        wire.ask_status(kit, member, 0.5)
+        server.settimeout(5)
+        with server.accept()[0] as connection:
+            request = connection.recv(999).decode()
+    assert request.startswith(f"CONNECT {member.address} ")
+    token = base64.b64encode(f"u:{password}".replace("%23", "#").encode()).decode()
+    assert f"Proxy-Authorization: Basic {token}\r\n" in request
 
 
 def test_a_proxy_is_used_when_it_is_asked_for_and_only_then(network, monkeypatch):

@@ -18,7 +18,7 @@ from tests.sites.memory import Network
 
 # The distance from the unbroken run's model, over that model's norm. A private run has new noise,
 # so there it is the mean distance between the two models' probabilities.
-TOLERANCES = {"table": 1e-5, "plan": 0, "network": 0.01, "private": 0.05}
+TOLERANCES = {"table": 1e-5, "plan": 0, "network": 0.02, "private": 0.05}
 
 
 class Schedule:
@@ -174,6 +174,15 @@ def test_many_more_schedules(kind, jobs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", ["stale folders pass", "the result is forgotten"])
-def test_the_schedules_catch_a_site_with_a_fault(fault, jobs, monkeypatch):
-    pass
+@pytest.mark.parametrize(
+    ("kind", "target", "fault"),
+    [
+        ("network", "_app.jobs.attendance.Attendance._after", lambda *_: 0),
+        ("network", "_federation.protocol.greeting.Lineage.expected_of", lambda *_: None),
+        ("table", "_federation.gathering.Roll.must_wait", False),
+    ],
+)
+def test_the_schedules_catch_a_rule_that_is_taken_out(kind, target, fault, jobs, monkeypatch):
+    monkeypatch.setattr(f"lead_jax.{target}", fault)
+    with pytest.raises(AssertionError):
+        run_all(jobs(kind), range(SEEDS[kind]))

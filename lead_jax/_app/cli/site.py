@@ -186,7 +186,7 @@ def _fit_network(spec: Spec, part: "Part", args: argparse.Namespace) -> int:
     row, result = part.folder.results()[0], job.journal.entries.result
     assert result
     advice = [privacy.in_words(row["privacy"])] if "privacy" in row else []
-    _show(row, job.model_path, advice + network_results.advice(result), args.json)
+    _show(row, job.model_path, advice + network_results.advice(result, part.kit.name), args.json)
     return convergence.status_of(spec, [row], aims_at_optimum=False)
 
 

@@ -86,8 +86,8 @@ def accepting(result: Result, names: Collection[str]) -> Result:
     return msgspec.structs.replace(result, content=content)
 
 
-def advice(result: Result) -> list[str]:
-    """A line for each doubt about the result."""
+def advice(result: Result, site: str) -> list[str]:
+    """A line for each doubt about the result, for the user of one site."""
     content, lines = result.content, []
     for name, usual in content.get("suspect", {}).items():
         loss = content["row"]["by_site"][name]["loss"]
@@ -103,7 +103,11 @@ def advice(result: Result) -> list[str]:
         )
     if missing := result.missing:
         names, accept = ", ".join(missing), f"add --resume --without {','.join(missing)}"
-        if set(missing) <= set(content.get("unscored", ())):
+        if site in missing:
+            lines.append(
+                f"The sites finished without {names}. This site has been given their model."
+            )
+        elif set(missing) <= set(content.get("unscored", ())):
             lines.append(
                 f"The model is whole, but its scores lack {names}. To complete them, and to hand"
                 f" the model over, start every site again with --resume. To accept them, {accept}."

@@ -99,12 +99,12 @@ class NetworkSteps:
     def _may_step(self) -> bool:
         """Not if the others have finished. It may first wait for those who are missing."""
         training = self._training
-        while self._attendance.must_wait_for(absent := training.absent(), training.step):
+        while self._attendance.must_wait_for(absent := training.absent(), training.step_of_the_job):
             if not training.pause_for_the_absent():
                 break
         if training.fetch_the_final_model(self._job.steps):
             return False
-        self._attendance.note(absent, training.step)
+        self._attendance.note(absent, training.step_of_the_job)
         return True
 
     def _validated(self) -> float:

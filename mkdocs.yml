@@ -34,6 +34,7 @@ nav:
       - Command line: command-line.md
       - Tables: tables.md
       - Sites: sites.md
+      - Members and keys: members.md
       - Plans: plans.md
       - Data protection: data-protection.md
       - Differential privacy: privacy.md

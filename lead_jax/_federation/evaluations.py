@@ -1,6 +1,5 @@
 """`Site.evaluate`: each site scores the sites' mean model, and all learn every site's scores."""
 
-import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ from lead_jax._federation.net.node import Node, log
 from lead_jax._federation.pool import RemotePool
 from lead_jax._utils import files
 from lead_jax.base import PyTree
+from lead_jax.data._arrays import npz_arrays
 
 _BEST_VERSION = 1
 _MOST_ENTRIES = 2**16  # Of one site's scores, which every site gets and stores.
@@ -36,12 +36,12 @@ class BestModel:
         if not (self._path and self._path.exists()):
             return
         try:
-            with np.load(self._path) as stored:
-                files.check_version(self._path, stored["format_version"].item(), _BEST_VERSION)
-                self.shares = [stored[f"arr_{index}"] for index in range(len(stored) - 2)]
-                self.step = int(stored["step"])
-        except (zipfile.BadZipFile, EOFError, KeyError):
-            log.warning("%s is damaged. Another site may still have that model.", self._path)
+            stored = npz_arrays(self._path)
+        except ValueError:
+            return log.warning("%s is damaged. Another site may still have that model.", self._path)
+        files.check_version(self._path, stored.pop("format_version").item(), _BEST_VERSION)
+        self.step = stored.pop("step").item()
+        self.shares = [stored[f"arr_{index}"] for index in range(len(stored))]
 
     def keep(self, step: int, shares: list[np.ndarray]) -> None:
         self.step, self.shares = step, shares

@@ -78,7 +78,7 @@ def digits(folder: Path) -> Task:
 
 def photos(folder: Path) -> Task:
     dataset = load(str(folder / "cifar10"), Columns(images=True))
-    inputs, labels = np.asarray(dataset.features), dataset.labels.astype(np.int32)
+    inputs, labels = np.asarray(dataset.features), np.unique(dataset.labels, return_inverse=True)[1]
     model, scores = network_scores("cnn", 10)
     params = model.init(jax.random.key(0), inputs[:1])["params"]
     return Task("CIFAR-10", params, scores, inputs, labels, labels, 2000, 4)

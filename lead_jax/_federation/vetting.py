@@ -18,7 +18,8 @@ _CHECKS = 3  # Later in a run a size must last through so many messages, unlike 
 _SECONDS_FOR_A_RESTING_SITE = 2
 _TOPIC = "sizes"
 
-LOSS_FACTOR, _LOSS_MARGIN = 2.0, 0.05
+_LOSS_FACTOR, _LOSS_MARGIN = 2.0, 0.05  # A loss is far from so many times the others' median.
+_FACTOR_BESIDE_MANY, _MANY = 1.5, 5  # A smaller factor is telling where many others lie together.
 
 ADVICE = "To accept it as it is, add --accept {0} at every site, or `accept=[{0!r}]` in Python."
 ADVICE += " To go on without it, add --without {0}, or `without=[{0!r}]`."
@@ -112,7 +113,9 @@ def far_losses(losses: Mapping[str, tuple[float, float]]) -> dict[str, float]:
         if others and (usual := statistics.median(others)) > 0:
             # The mean of a few examples scatters, most of all where few of them have any loss.
             chance = 3 * max(usual, math.sqrt(usual)) / math.sqrt(count) if count > 1 else 0
-            if loss > LOSS_FACTOR * usual + max(chance, _LOSS_MARGIN):
+            stands_apart = len(others) >= _MANY and loss - max(others) > max(others) - min(others)
+            factor = _FACTOR_BESIDE_MANY if stands_apart else _LOSS_FACTOR
+            if loss > factor * usual + max(chance, _LOSS_MARGIN):
                 far[name] = usual
     return far
 

@@ -139,6 +139,14 @@ def test_a_loss_is_far_only_beyond_what_chance_gives_a_small_site():
     assert vetting.far_losses({"a": (0.001, 1), "b": (0.002, 1), "c": (0.02, 1)}) == {}
 
 
+def test_a_smaller_factor_counts_only_where_many_other_sites_lie_together():
+    def far(*others):
+        return list(vetting.far_losses({i: (x, 5000) for i, x in enumerate([4.7, *others])}))
+
+    assert far(2.2, 2.4, 2.7, 2.7, 2.9) == [0]
+    assert far(1.2, 2.4, 2.7, 2.7, 3.9) == far(2.7, 2.9) == []
+
+
 @pytest.mark.parametrize("how", ["evaluate", "average"])
 def test_a_far_loss_marks_a_loop_s_model(loops, how, tmp_path, log):
     loops.members("abc")

@@ -41,7 +41,7 @@ def _own_cache(tmp_path_factory):
     """One folder for all workers, and not the user's. Many tests compile the same programs."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ["XDG_CACHE_HOME"] = str(shared)
+    os.environ["XDG_CACHE_HOME"] = os.environ["XDG_STATE_HOME"] = str(shared)
     jax.config.update("jax_compilation_cache_dir", str(shared / "compiled-in-tests"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

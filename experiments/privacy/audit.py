@@ -38,23 +38,37 @@ class _WithNoise(Private):
         return self.drawn
 
 
-def lower_bound(cut: float, sites: int = 8, canaries: int = 10_000, steps: int = 600) -> float:
-    """On ε, with 95% confidence, where 1 is stated and the noise is `cut` times too small."""
+def lower_bound(
+    cut: float,
+    sites: int = 8,
+    canaries: int = 10_000,
+    steps: int = 600,
+    rows_of_a_canary: int = 1,
+    together: bool = True,
+) -> float:
+    """On ε, with 95% confidence, where 1 is stated and the noise is `cut` times too small.
 
-    def loss(params: jax.Array, example: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return example[1] * params[example[0]]
+    A canary may have several rows, which are clipped `together` as one unit, or else apart.
+    """
 
-    stated = lead_jax.private(loss, 1.0, 1e-5, steps=steps, batch_size=50, examples=1000)
+    def loss(params: jax.Array, example: dict[str, jax.Array]) -> jax.Array:
+        return example["size"] * params[example["place"]]
+
+    unit = "canary" if rows_of_a_canary > 1 and together else None
+    stated = lead_jax.private(loss, 1.0, 1e-5, steps=steps, batch_size=50, examples=1000, unit=unit)
     # With the stated ε, a site would notice that it spends too much, and stop.
     private = _WithNoise(
         **vars(dataclasses.replace(stated, epsilon=100)), drawn=stated.multiplier / cut
     )
     params = np.zeros(canaries, np.float32)
     is_in = np.random.default_rng(0).random(canaries) < 0.5
-    rows = [(np.flatnonzero(is_in), np.full(is_in.sum(), 100.0))]
-    rows += [(np.zeros(1, int), np.zeros(1))] * (sites - 1)
+    places = [np.flatnonzero(is_in).repeat(rows_of_a_canary), *[np.zeros(1, int)] * (sites - 1)]
+    rows = [
+        {"place": own, "canary": own, "size": np.full(len(own), 0.0 if site else 100.0)}
+        for site, own in enumerate(places)
+    ]
     members = [
-        PrivateSteps(private, own, params, None, Accounts(None, None, None, 1e-5)) for own in rows
+        PrivateSteps(private, own, params, None, Accounts((), None, None, 1e-5)) for own in rows
     ]
     *honest, curious = members
     own, pair = private.own_multiplier(sites), private.pair_multiplier(sites)

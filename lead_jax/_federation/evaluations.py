@@ -1,7 +1,6 @@
 """`Site.evaluate`: each site scores the sites' mean model, and all learn every site's scores."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,42 +12,13 @@ from lead_jax._federation.early_stopping import EarlyStopping, Entries, OwnScore
 from lead_jax._federation.evaluation import Evaluation
 from lead_jax._federation.holdings import Holdings
 from lead_jax._federation.journal import Journal
+from lead_jax._federation.kept_model import KeptModel
 from lead_jax._federation.meetings import Call, Served
-from lead_jax._federation.net.node import Node, log
+from lead_jax._federation.net.node import Node
 from lead_jax._federation.pool import RemotePool
-from lead_jax._utils import files
 from lead_jax.base import PyTree
-from lead_jax.data._arrays import npz_arrays
 
-_BEST_VERSION = 1
 _MOST_ENTRIES = 2**16  # Of one site's scores, which every site gets and stores.
-
-
-class BestModel:
-    """The mean model with the best score so far, in the form of `Holdings.shares`."""
-
-    def __init__(self, folder: Path | None) -> None:
-        self._path = folder / "best.npz" if folder else None
-        self.step: int | None = None
-        self.shares: list[np.ndarray] = []
-
-    def restore(self) -> None:
-        if not (self._path and self._path.exists()):
-            return
-        try:
-            stored = npz_arrays(self._path)
-        except ValueError:
-            return log.warning("%s is damaged. Another site may still have that model.", self._path)
-        files.check_version(self._path, stored.pop("format_version").item(), _BEST_VERSION)
-        self.step = stored.pop("step").item()
-        self.shares = [stored[f"arr_{index}"] for index in range(len(stored))]
-
-    def keep(self, step: int, shares: list[np.ndarray]) -> None:
-        self.step, self.shares = step, shares
-        if self._path:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            with files.replacing(self._path) as partial, partial.open("wb") as file:
-                np.savez(file, *shares, format_version=_BEST_VERSION, step=step)
 
 
 class Evaluations:
@@ -58,7 +28,7 @@ class Evaluations:
         self, node: Node, holdings: Holdings, journal: Journal, rule: EarlyStopping
     ) -> None:
         self._node, self._holdings, self._journal, self._rule = node, holdings, journal, rule
-        self.best, self._resumed_at = BestModel(holdings.folder), holdings.learner.steps
+        self.best, self._resumed_at = KeptModel(holdings.folder, "best.npz"), holdings.learner.steps
         self._function: Callable[[PyTree, PyTree], PyTree]
         self._weight, self._standing = 1.0, (0, Standing([], False))
         self._last: tuple[PyTree, OwnScores] | None = None  # As the function gave them, and sent.

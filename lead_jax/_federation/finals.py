@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -75,8 +76,25 @@ class Finals:
             return None
         reached = sorted({name for call in finishing for name in call.reached})
         step = max(call.step for call in finishing)
-        self._take(Final([call.name for call in finishing], reached, step, best_step), model, False)
+        names, lost = [c.name for c in finishing], [c.name for c in finishing if c.has_lost_steps]
+        privacy = self._weakest_guarantee(finishing, set(reached) <= set(names))
+        self._take(Final(names, reached, step, best_step, privacy, lost), model, False)
         return Served()
+
+    def _weakest_guarantee(
+        self, finishing: Sequence[Call], all_are_here: bool
+    ) -> dict[str, Any] | None:
+        """A site that is gone may have spent all that it was allowed to."""
+        stated = [call.privacy for call in finishing if call.privacy]
+        if not stated:
+            return None
+        weakest = max(stated, key=lambda own: own["epsilon"])
+        if not all_are_here:
+            allowed = self._holdings.identity
+            weakest = weakest | {"epsilon": allowed["epsilon"], "steps": allowed["steps"]}
+        if "honest" in weakest:
+            weakest = weakest | {"honest": min(own["honest"] for own in stated)}
+        return weakest
 
     def _best_step(self, pool: RemotePool, finishing: Sequence[Call]) -> int | None:
         """The best of the kept models. A site that was away may have kept an earlier one."""

@@ -56,6 +56,8 @@ class Holdings:
         self._settings |= private.settings() if private else {"epsilon": None}
         inner = optimizer._period.inner if isinstance(optimizer, Periodic) else None
         self.identity = self._settings | fingerprint.of_a_job(learner.settings, inner, params)
+        if private and private.frozen:
+            self.identity["the frozen model"] = fingerprint.of_weights(private.frozen.weights)
         leaves = jax.tree.leaves(params)
         self.shared_settings = self.identity | {
             "the graph": learner.settings.method.topology._digest,

@@ -27,12 +27,16 @@ class Final(msgspec.Struct, frozen=True):
         sites: Those who finished together.
         reached: Those whose gradients have reached it.
         best_step: With early stopping, the step at which it was the mean model.
+        privacy: For a private model, the guarantee of the site that has spent the most.
+        lost: The private sites of which too many steps are not in it.
     """
 
     sites: list[str]
     reached: list[str]
     step: int
     best_step: int | None = None
+    privacy: dict[str, Any] | None = None
+    lost: list[str] = []
 
 
 class Call(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -46,6 +50,7 @@ class Call(msgspec.Struct, frozen=True, omit_defaults=True):
         reached: The sites whose gradients have reached its model.
         final_is_stored: Its `final` is from a checkpoint, and gives way to further steps.
         kept: The step of the best model that it has kept.
+        privacy, has_lost_steps: A private site's own, when it finishes.
     """
 
     name: str
@@ -61,6 +66,8 @@ class Call(msgspec.Struct, frozen=True, omit_defaults=True):
     final: Final | None = None
     final_is_stored: bool = False
     kept: int | None = None
+    privacy: dict[str, Any] | None = None
+    has_lost_steps: bool = False
 
 
 class Served(NamedTuple):

@@ -1,14 +1,13 @@
-"""A site's sampling and noise, from cryptographic streams whose keys are new in each process."""
+"""A site's noise: its own from the operating system, and its pairs' from their secret streams."""
 
 import math
-import secrets
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from lead_jax._federation.identity.pairs import PairKeys
 from lead_jax._federation.net.node import Node
+from lead_jax._privacy import randomness
 from lead_jax._privacy.mechanism import Private
 from lead_jax._utils.keystream import keystream
 
@@ -16,17 +15,9 @@ _SECONDS_FOR_KEYS = 60
 _TOPIC = "noise"
 
 
-def uniform(key: bytes, number: int, size: int) -> np.ndarray:
-    """Odd multiples of 2⁻⁵³, so neither 0 nor 1."""
-    return ((np.frombuffer(keystream(key, number, 8 * size), "<u8") >> 11) | 1) * 2.0**-53
-
-
 def normal(key: bytes, number: int, size: int) -> np.ndarray:
-    return special.ndtri(uniform(key, number, size))
-
-
-def fresh_key() -> bytes:
-    return secrets.token_bytes(32)
+    """From a pair's stream."""
+    return randomness.normal_from(keystream(key, number, 8 * size))
 
 
 class Partner(NamedTuple):
@@ -72,7 +63,7 @@ class Noise:
         )
         self._last_step, self.most_own = step, max(self.most_own, own)
         self.least_honest = min(self.least_honest, 1 + len(covers))
-        total = own * normal(fresh_key(), 0, size)
+        total = own * randomness.normal(size)
         for partner in partners:
             total += partner.multiplier * normal(partner.key, step, size)
         return total

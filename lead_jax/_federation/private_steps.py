@@ -1,8 +1,11 @@
 """A private site's gradients. Each is paid for in the ledger before it exists."""
 
 import bisect
+import dataclasses
 import functools
 import math
+import secrets
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +13,8 @@ import numpy as np
 
 from lead_jax._federation import noise, vectors
 from lead_jax._federation.net.node import Node, log
-from lead_jax._privacy import accounting
-from lead_jax._privacy.gradients import clipped_sum
+from lead_jax._privacy import accounting, randomness
+from lead_jax._privacy.gradients import clipped_scores, clipped_sum
 from lead_jax._privacy.ledger import Accounts
 from lead_jax._privacy.mechanism import Private, require_small
 from lead_jax.base import PyTree
@@ -39,13 +42,23 @@ class PrivateSteps:
             raise ValueError(
                 "A private site draws its own batches. Give it its examples as `data`."
             )
+        data = private.prepared(data)
         self._rows = leading_size(data, "examples")
-        private.require_fit(params, buffers, self._rows)
+        private.require_fit(
+            params, buffers, int(np.count_nonzero(data.lengths)) if private.unit else self._rows
+        )
+        for own in accounts.spent:  # An earlier release's accountant may have asked for more noise.
+            is_of_steps = own.sampling_rate == private.sampling_rate < 1
+            if is_of_steps and own.noise_multiplier > private.multiplier:
+                private = dataclasses.replace(private, stored_multiplier=own.noise_multiplier)
         self.private, self._data, self._accounts = private, jax.device_put(data), accounts
+        self._frozen = jax.device_put(private.frozen.weights) if private.frozen else None
         self._sum = jax.jit(functools.partial(clipped_sum, private))
         self._paid, others = private.steps_and_others(accounts.spent)
         self._used, self._allowed = self._paid, self._steps_within_epsilon(others)
-        accounts.plan([private.release(max(0, self._allowed - self._paid))])
+        self.block = math.ceil(private.steps / _RESERVATIONS)
+        remaining = private.release(max(0, self._allowed - self._paid))
+        accounts.plan([remaining, private.validation._replace(steps=self._validations_left())])
         self._noise: noise.Noise | None = None
         # From each step to which the run was rewound, the step at which it went on.
         self._gaps: dict[str, int] = ({} if progress is None else progress).setdefault("gaps", {})
@@ -84,8 +97,9 @@ class PrivateSteps:
             total = private.clip * self._noise.draw(step, size)
         if step < private.steps and self._used < self._allowed:
             self._pay()
-            chosen = noise.uniform(noise.fresh_key(), 0, self._rows) < private.sampling_rate
-            sums = jax.tree.leaves(self._sum(params, self._data, chosen)[0])
+            chosen = randomness.uniform(self._rows) < private.sampling_rate
+            key = jax.random.key(secrets.randbits(31)) if private.dropout else None
+            sums = jax.tree.leaves(self._sum(params, self._data, chosen, key, self._frozen)[0])
             total += np.concatenate(list(map(np.ravel, sums)))
         parts = vectors.split(total / private.batch_size, leaves)
         return jax.tree.unflatten(tree, map(vectors.placed_like, parts, leaves))
@@ -102,22 +116,43 @@ class PrivateSteps:
         )
         if self._noise and self._noise.most_own and "honest" in found:
             found |= {"honest": self._noise.least_honest, "own_multiplier": self._noise.most_own}
-        total = self._accounts.total()
-        return found if total is None else found | {"ledger_epsilon": total}
+        return found
+
+    def of_the_ledger(self) -> dict[str, Any]:
+        return self._accounts.summary()
+
+    def noised_scores(
+        self, score: Callable[..., Any], params: PyTree, examples: PyTree
+    ) -> np.ndarray:
+        """The sum of scores within 0 and 1, and their number. They are zeros if nothing is left."""
+        if not self._validations_left():
+            log.warning("This site has spent its validations, so its examples are not scored.")
+            return np.zeros(2)
+        exact = clipped_scores(self.private, score, params, self.private.prepared(examples))
+        self._accounts.spend(cost := self.private.validation._replace(steps=1))
+        return exact + math.sqrt(2) * cost.noise_multiplier * randomness.normal(2)
+
+    def _validations_left(self) -> int:
+        planned = self.private.validation
+        spent = sum(own.steps for own in self._accounts.spent if own.kind == planned.kind)
+        return max(0, planned.steps - spent)
 
     def _pay(self) -> None:
         if self._used == self._paid:
-            block = min(math.ceil(self.private.steps / _RESERVATIONS), self._allowed - self._paid)
+            block = min(self.block, self._allowed - self._paid)
             self._accounts.spend(self.private.release(block))
             self._paid += block
         self._used += 1
 
     def _steps_within_epsilon(self, others: list[accounting.Release]) -> int:
-        """Fewer than planned, if a scaling was broken off and had to be learnt again."""
+        """Fewer than planned, if a survey was broken off and had to be made again."""
         private = self.private
 
         def is_too_many(steps: int) -> bool:
-            releases = [*others, private.release(steps)]
+            releases = [
+                *accounting.at_least(others, private.planned_beside),
+                private.release(steps),
+            ]
             return accounting.epsilon_of(releases, private.delta, private.epsilon) > private.epsilon
 
         if not is_too_many(private.steps):

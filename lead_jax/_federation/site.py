@@ -12,7 +12,7 @@ from lead_jax._core.inner import WithInner
 from lead_jax._core.optimizer import Optimizer
 from lead_jax._federation.early_stopping import EarlyStopping
 from lead_jax._federation.evaluation import Evaluation
-from lead_jax._privacy.ledger import Accounts
+from lead_jax._privacy.ledger import Accounts, default_ledger
 from lead_jax._privacy.mechanism import Private
 from lead_jax._utils import checks, files
 from lead_jax.base import PyTree
@@ -56,7 +56,8 @@ class Site:
         proxy: http://HOST:PORT, to dial through.
         private: From `lead_jax.private`. The site then takes its own gradients, in `update()`.
         data: For `private`, this site's examples, on the first axis of each array.
-        ledger: For `private`, a file that adds up what all runs on this data have spent.
+        ledger: For `private`, a file that adds up what all runs on this data have spent. By default
+            it is the one that the folder began with, or one for this kit in the user's state.
         budget: The ε that the ledger may reach. The ledger keeps it for later runs.
 
     Examples:
@@ -124,11 +125,12 @@ class Site:
                 )
             if stopping.score:
                 raise ValueError("A private site sends no score, so it cannot choose a best model.")
-            accounts = Accounts(folder, ledger, budget, private.delta)
+            folders, default = [folder] if folder else [], default_ledger(own_kit.folder)
+            accounts = Accounts(folders, ledger, budget, private.delta, default)
             steps = PrivateSteps(private, data, params, buffers, accounts, journal.entries.progress)
         elif any(given is not None for given in (data, ledger, budget)):
             raise ValueError("`data`, `ledger` and `budget` protect nothing without `private`.")
-        holdings = Holdings(optimizer, params, buffers, folder, private)
+        holdings = Holdings(optimizer, params, buffers, folder, steps.private if steps else None)
         conduct = Conduct(job, ahead, patience, accept, stopping)
         self._training, self._holdings = Training(holdings, journal, conduct, steps), holdings
         settings = holdings.shared_settings | conduct.shared_settings() | {"without": without}
@@ -177,8 +179,8 @@ class Site:
 
     @property
     def privacy(self) -> dict[str, Any] | None:
-        """With `private`, the guarantee for this site's examples, by what it has spent so far."""
-        return self._training.private.guarantee() if self._training.private else None
+        """With `private`, what this site has spent so far, and at the end the model's guarantee."""
+        return self._training.privacy
 
     def __enter__(self) -> Self:
         runner, holdings = self._runner, self._holdings
@@ -224,6 +226,22 @@ class Site:
             The pooled `scores`, and each site's own in `by_site`.
         """
         return self._training.evaluate(function, weight)
+
+    def validate(self, score: Callable[..., Any], examples: PyTree) -> float:
+        """For a private site: the mean model's score on all sites' held-out examples, with noise.
+
+        It is paid for by one of the `validations` of `lead_jax.private`. All must call it at the
+        same steps.
+
+        Args:
+            score: `score(params, example)` for one example, from 0 to 1, such as whether it is
+                right. Other values are cut off, and NaN counts as 1. It gets any `frozen=` too.
+            examples: This site's, in the form of its `data`.
+
+        Returns:
+            The mean over all examples or units, with the same bits at each site.
+        """
+        return self._training.validate(score, examples)
 
     def average(self, values: PyTree, weight: float = 1.0) -> PyTree:
         """The weighted mean over the present sites, with the same bits at each.

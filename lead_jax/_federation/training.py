@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import msgspec
 import numpy as np
 
 from lead_jax._core import trees
@@ -22,6 +23,7 @@ from lead_jax._federation.exchange import Exchange
 from lead_jax._federation.finals import Finals
 from lead_jax._federation.holdings import Holdings
 from lead_jax._federation.journal import Journal
+from lead_jax._federation.kept_model import KeptModel
 from lead_jax._federation.meetings import Call, Final, Kind, Meetings
 from lead_jax._federation.net.node import log
 from lead_jax._federation.private_steps import PrivateSteps
@@ -36,9 +38,9 @@ from lead_jax._utils.settings import differences
 from lead_jax.base import PyTree
 
 _SECONDS_BETWEEN_CHECKPOINTS = 300
-_SECONDS_BETWEEN_PRIVATE_ONES = 30  # A private site cannot take lost steps again.
 _LEAST_WAIT_AT_THE_END = 5.0
 _LONG_PERIOD = 10
+_MOST_LOST = 0.1  # The share of a private site's steps that a model may lack.
 _HAS_BEGUN, _FINAL, _FOLDER = "has begun", "final", "folder"  # Topics of notices.
 
 
@@ -70,8 +72,10 @@ class Training:
     ) -> None:
         self.holdings, self.journal, self.private = holdings, journal, private
         self._conduct, self._learner = conduct, holdings.learner
+        self._latest, self._is_the_journal_behind = KeptModel(holdings.folder, "latest.npz"), True
         self._restore()
         self.suspects: list[str] = []
+        self._validations = 0
         self._signals, self._is_open, self._may_save = Signals(), False, True
         self._turns = collections.Counter[Kind]()  # The calls since the last step.
         self._steps_in_this_run, self._model_written = 0, dict[str, Any]()
@@ -101,6 +105,15 @@ class Training:
         assert self.holdings.final
         with self._node.lock:
             return sorted(set(self._node.links.members) - set(self.holdings.final.sites))
+
+    @property
+    def privacy(self) -> dict[str, Any] | None:
+        """The final model's guarantee, or else this site's so far, with what its ledger holds."""
+        if not self.private:
+            return None
+        final = self.holdings.final
+        stated = final.privacy if final and final.privacy else self.private.guarantee()
+        return stated | self.private.of_the_ledger()
 
     @contextlib.contextmanager
     def running(self, runner: Runner, may_be_alone: bool = False) -> Iterator[None]:
@@ -150,9 +163,14 @@ class Training:
             self._exchange.after_step()
             if len(node.links.view.sites) > 1:
                 node.links.greeter.lineage.is_live = True
-            due = _SECONDS_BETWEEN_PRIVATE_ONES if self.private else _SECONDS_BETWEEN_CHECKPOINTS
-            if node.now() - self._saved_at > due:
+            if node.now() - self._saved_at > _SECONDS_BETWEEN_CHECKPOINTS:
                 self._try_to_save()
+            if self.private and holdings.folder and self.step % self.private.block == 0:
+                with self.journal.despite_a_full_disk():  # It cannot take a lost step again.
+                    if self._is_the_journal_behind:
+                        self._save_the_journal()
+                    self._latest.keep(self.step, list(holdings.shares(1)))
+                    self._is_the_journal_behind = False
 
     def average(self, values: PyTree, weight: float) -> PyTree:
         self._require_open_scores("An average", weight)
@@ -169,19 +187,34 @@ class Training:
 
     def evaluate(self, function: Callable[[PyTree, PyTree], PyTree], weight: float) -> Evaluation:
         self._require_open_scores("A score", weight)
-        with self._in_a_meeting():
-            call, evaluations = self._next_call("evaluate"), self._evaluations
-            evaluations.ask(function, weight)
-            found = evaluations.recorded(call)
-            found = found or self._meetings.attend(lambda: call, self._await_finishers)
-        rule = self._conduct.early_stopping
-        if rule.score and not (call.turn or self.holdings.final):
+        is_the_first = not self._turns["evaluate"]
+        found, rule = self._evaluated(function, weight), self._conduct.early_stopping
+        if rule.score and is_the_first and not self.holdings.final:
             rule.require_in(found.scores)
         own = (
             (name, loss_in(scores), found.weights[name]) for name, scores in found.by_site.items()
         )
         self._compare({name: (loss, n) for name, loss, n in own if n and loss is not None})
         return found
+
+    def validate(self, score: Callable[..., Any], examples: PyTree) -> float:
+        private, self._validations = self.private, self._validations + 1
+        if not private:
+            raise ValueError("`validate` adds noise for a private site. Use `evaluate` here.")
+        if self._validations > private.private.validations:
+            raise ValueError(
+                f"The budget has room for {private.private.validations} validations. Give"
+                " `lead_jax.private` as many `validations` as you will make."
+            )
+        released = list[np.ndarray]()
+
+        def once(params: PyTree, _: PyTree) -> np.ndarray:
+            """A change of members may start the meeting again, which must not be paid for twice."""
+            released.extend([] if released else [private.noised_scores(score, params, examples)])
+            return released[0]
+
+        total, count = self._evaluated(once, 1).scores
+        return float(np.clip(total / count, 0, 1)) if count > 0 else math.nan
 
     def absent(self) -> list[str]:
         """The members that take no steps with this site, though some of them may be linked."""
@@ -209,15 +242,22 @@ class Training:
             return
         node = self._node
         with self._in_a_meeting():
-            if self.private:
-                self.private.settle()
+            call = self._call("finish")
+            if private := self.private:
+                private.settle()
+                has_lost_steps = private.lost_steps > _MOST_LOST * private.private.steps
+                call = msgspec.structs.replace(
+                    call, privacy=private.guarantee(), has_lost_steps=has_lost_steps
+                )
             with node.lock:
                 if stored := self.holdings.stored_final:
                     node.links.post(_FINAL, stored.step)
                 node.links.finish(Finishing(node.kit.name, self._wait_at_the_end))
-            self._meetings.attend(lambda: self._call("finish"), lambda: self._await(self._awaited))
+            self._meetings.attend(lambda: call, lambda: self._await(self._awaited))
         if self.missing:
             log.warning("Finished without %s.", ", ".join(self.missing))
+        if (final := self.holdings.final) and final.lost:
+            log.warning("The model is partial: it lacks many steps of %s.", ", ".join(final.lost))
 
     def convene(self) -> Tree:
         """For the runner's ending. Others may still need this site's links, or its model."""
@@ -247,7 +287,8 @@ class Training:
         entries, holdings = self.journal.entries, self.holdings
         identity = {"the job's name": self._conduct.job, **holdings.identity}
         has_checkpoints = holdings.folder and any(holdings.folder.glob("step-*"))
-        has_work = has_checkpoints or entries.progress.get("evaluations")
+        self._latest.restore()
+        has_work = has_checkpoints or self._latest.step or entries.progress.get("evaluations")
         if has_work and (different := differences(identity, entries.identity)):
             given = "" if self._conduct.job is None else f" {self._conduct.job!r}"
             raise ValueError(
@@ -256,6 +297,9 @@ class Training:
                 " a new job, give a new folder. Nothing was changed."
             )
         holdings.restore()
+        if self._latest.step and self._latest.step > self.step:
+            holdings.take(self._latest.shares)
+            self._learner.steps, holdings.stored_final = self._latest.step, None
         entries.identity = identity
 
     def _prepare(self) -> None:
@@ -332,9 +376,16 @@ class Training:
             self._exchange.await_sites(self._vetting.awaited)
             self._vetting.judge()
 
+    def _evaluated(self, function: Callable[[PyTree, PyTree], PyTree], weight: float) -> Evaluation:
+        with self._in_a_meeting():
+            call = self._next_call("evaluate")
+            self._evaluations.ask(function, weight)
+            found = self._evaluations.recorded(call)
+            return found or self._meetings.attend(lambda: call, self._await_finishers)
+
     def _require_open_scores(self, what: str, weight: float) -> None:
         if self.private:
-            raise ValueError(f"{what} has no noise, and would void the guarantee. Leave it out.")
+            raise ValueError(f"{what} has no noise, and would void the guarantee. Use `validate`.")
         checks.number("weight", weight, 0)
 
     def _call(self, kind: Kind) -> Call:
@@ -406,11 +457,14 @@ class Training:
         assert final
         about: dict[str, Any] = {"model": "custom", "steps": self.step}
         about["sites"] = sorted({self._runner.kit.name, *final.reached})
-        about["status"] = "suspect" if self.suspects else "partial" if missing else "ok"
+        about["status"] = (
+            "suspect" if self.suspects else "partial" if missing or final.lost else "ok"
+        )
+        about |= {"away": final.lost} if final.lost else {}
         about |= {"missing": missing} if missing else {}
         about |= {"suspect": self.suspects} if self.suspects else {}
         about |= {} if final.best_step is None else {"best_step": final.best_step}
-        return about | ({"privacy": self.private.guarantee()} if self.private else {})
+        return about | ({"privacy": final.privacy} if final.privacy else {})
 
     def _save_the_journal(self) -> None:
         """Other sites learn this folder's token only once it is on the disk."""

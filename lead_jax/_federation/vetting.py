@@ -19,6 +19,7 @@ _SECONDS_FOR_A_RESTING_SITE = 2
 _TOPIC = "sizes"
 
 _LOSS_FACTOR, _LOSS_MARGIN = 2.0, 0.05  # A loss is far from so many times the others' median.
+_GAP = 1.3  # Between a far loss and the largest that is not far.
 _FACTOR_BESIDE_MANY, _MANY = 1.5, 5  # A smaller factor is telling where many others lie together.
 
 ADVICE = "To accept it as it is, add --accept {0} at every site, or `accept=[{0!r}]` in Python."
@@ -117,7 +118,9 @@ def far_losses(losses: Mapping[str, tuple[float, float]]) -> dict[str, float]:
             factor = _FACTOR_BESIDE_MANY if stands_apart else _LOSS_FACTOR
             if loss > factor * usual + max(chance, _LOSS_MARGIN):
                 far[name] = usual
-    return far
+    # Sites that merely differ fill the whole range between the easiest and the hardest.
+    hardest = max((loss for name, (loss, _) in losses.items() if name not in far), default=0)
+    return {name: usual for name, usual in far.items() if losses[name][0] > _GAP * hardest}
 
 
 def in_words(name: str, loss: float, usual: float) -> str:

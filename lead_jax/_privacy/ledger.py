@@ -1,7 +1,7 @@
-"""What a site has spent of its rows' privacy, on disk before anything leaves."""
+"""What has been spent of a data set's privacy, on disk before anything leaves."""
 
-import collections
 import contextlib
+import hashlib
 import json
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,67 +9,95 @@ from pathlib import Path
 
 import filelock
 import msgspec
+import platformdirs
 
+from lead_jax._privacy import accounting
 from lead_jax._privacy.accounting import Release, epsilon_of
 from lead_jax._privacy.mechanism import LEAST_EPSILON, MOST_EPSILON
 from lead_jax._utils import checks, files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 OF_A_RUN = "spent.json"
 
 
-class Ledger(msgspec.Struct):
-    """`delta` is the least that any run has used, and is that of the budget."""
+class Ledger(msgspec.Struct, omit_defaults=True):
+    """
+    Attributes:
+        delta: The least that any run has used, which is that of the budget.
+        ledger: In a run's own count, the data set's ledger that the run began with.
+    """
 
     format_version: int
     releases: list[Release] = []
     delta: float = 1.0
     budget: float | None = None
+    ledger: str | None = None
 
     def add(self, more: Iterable[Release]) -> list[Release]:
-        steps = collections.Counter[tuple[float, float]]()
-        for release in (*self.releases, *more):
-            steps[release.kind] += release.steps
-        return [Release(*kind, count) for kind, count in steps.items() if count]
+        return accounting.added([*self.releases, *more])
+
+
+def default_ledger(source: str | os.PathLike[str]) -> Path:
+    """For the data at this path, in the user's own folder of state. The data's may be read-only."""
+    path = Path(source).expanduser().resolve()
+    name = f"{path.name[:60]}-{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}.json"
+    return platformdirs.user_state_path("lead-jax") / "ledgers" / name
 
 
 class Accounts:
-    """The run's own ledger, in its folder, and the data set's, which all its runs share.
+    """A run's own count, and the data set's ledger, which all its runs share.
 
-    Without a folder, the run's lasts as long as this object.
+    Args:
+        folders: Each gets the run's own count. Without any, it lasts as long as this object.
+        ledger: As the user gave it. Otherwise it is the one that the run began with, or `default`.
     """
 
     def __init__(
         self,
-        folder: Path | None,
+        folders: Sequence[Path],
         ledger: str | os.PathLike[str] | None,
         budget: float | None,
         delta: float,
+        default: Path | None = None,
     ) -> None:
         if budget is not None:
             checks.number("The budget", budget, LEAST_EPSILON, 10 * MOST_EPSILON, "[]")
-            if ledger is None:
-                raise ValueError("A budget is for all runs on a data set. Give their ledger too.")
-        self._own_path, self._budget, self._delta = folder and folder / OF_A_RUN, budget, delta
-        self._path = None if ledger is None else files.local_folder(ledger).expanduser().resolve()
-        if self._own_path and self._path == self._own_path.resolve():
+        self._own_paths, self._budget, self._delta = [f / OF_A_RUN for f in folders], budget, delta
+        self._own = Ledger(FORMAT_VERSION)
+        for copy in map(_read, self._own_paths):  # One may have been deleted with its folder.
+            self._own.releases = accounting.at_least(self._own.releases, copy.releases)
+            self._own.ledger = self._own.ledger or copy.ledger
+        given = None if ledger is None else files.local_folder(ledger).expanduser().resolve()
+        remembered = Path(self._own.ledger) if self._own.ledger else None
+        if any(given == path.resolve() for path in self._own_paths):
             raise ValueError(f"{ledger} is this run's own count. Give the ledger another name.")
-        self._own, self._seen = _read(self._own_path), _read(self._path)
-        self._planned = Ledger(FORMAT_VERSION)
+        if remembered and remembered.exists() and given not in (None, remembered):
+            raise ValueError(
+                f"This run began with the ledger {remembered}, which must count the rest of it too."
+                " Give that one, or none."
+            )
+        if remembered and not (given or remembered).exists():
+            raise FileNotFoundError(
+                f"This run's ledger {remembered} is gone. Restore it or, if it has moved, name it."
+            )
+        self.path = given or remembered or default
+        self._seen, self._planned = _read(self.path), Ledger(FORMAT_VERSION)
 
     @property
     def spent(self) -> list[Release]:
         """By this run, with its earlier attempts."""
         return self._own.releases
 
-    def total(self) -> float | None:
-        """The ε of all runs in the data set's ledger."""
-        return self._epsilon(_read(self._path), []) if self._path else None
+    def summary(self) -> dict[str, float | str]:
+        """For the data's owner alone: the ledger, and the ε of all runs in it."""
+        if not self.path:
+            return {}
+        return {"ledger_epsilon": self._epsilon(_read(self.path), []), "ledger": str(self.path)}
 
     def plan(self, remaining: Sequence[Release]) -> None:
         """Raises if these would take the data set past its budget."""
         self._planned.releases = list(remaining)
-        self._require_room(_read(self._path))
+        self._require_room(_read(self.path))
 
     def spend(self, release: Release) -> None:
         """Negative steps give back what was reserved and never used."""
@@ -84,16 +112,19 @@ class Accounts:
 
     def count_for_this_run(self, release: Release) -> None:
         self._own.releases, self._own.delta = self._own.add([release]), self._delta
-        _write(self._own_path, self._own)
+        self._own.ledger = str(self.path) if self.path and self.path.exists() else None
+        for path in self._own_paths:
+            _write(path, self._own)
 
     @contextlib.contextmanager
     def _shared(self) -> Iterator[Ledger]:
-        if self._path is None:
+        if self.path is None:
             yield self._seen
             return
-        with filelock.FileLock(self._path.with_name(f".{self._path.name}.lock")):
-            yield (ledger := _read(self._path))
-            _write(self._path, ledger)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(self.path.with_name(f".{self.path.name}.lock")):
+            yield (ledger := _read(self.path))
+            _write(self.path, ledger)
 
     def _epsilon(self, ledger: Ledger, more: Sequence[Release]) -> float:
         near = self._budget or ledger.budget or 1.0
@@ -103,7 +134,7 @@ class Accounts:
         budget, self._seen = self._budget or ledger.budget, ledger
         if budget and (total := self._epsilon(ledger, self._planned.releases)) > budget:
             raise ValueError(
-                f"{self._path} has spent an epsilon of {self._epsilon(ledger, []):.3g}. This run"
+                f"{self.path} has spent an epsilon of {self._epsilon(ledger, []):.3g}. This run"
                 f" would bring that to {total:.3g}, past its budget of {budget:g}. Ask for a"
                 " smaller epsilon."
             )
@@ -115,9 +146,10 @@ def _read(path: Path | None) -> Ledger:
     try:
         stored = json.loads(path.read_bytes())
         version = stored["format_version"]
-        ledger = msgspec.convert(stored, Ledger) if version == FORMAT_VERSION else None
+        ledger = msgspec.convert(stored, Ledger) if version <= FORMAT_VERSION else None
         is_sound = not ledger or all(
-            min(own) > 0 and own.sampling_rate <= 1 for own in ledger.releases
+            min(own[:3]) > 0 and own.sampling_rate <= 1 and own.delta >= 0
+            for own in ledger.releases
         )
     except (ValueError, KeyError, TypeError):
         is_sound = False
@@ -130,8 +162,9 @@ def _read(path: Path | None) -> Ledger:
     return ledger
 
 
-def _write(path: Path | None, ledger: Ledger) -> None:
-    if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        files.write_text(path, json.dumps(msgspec.to_builtins(ledger), indent=2))
-        files.flush(path.parent)
+def _write(path: Path, ledger: Ledger) -> None:
+    releases = [list(own if own.delta else own[:3]) for own in ledger.releases]
+    content = msgspec.to_builtins(ledger) | {"format_version": FORMAT_VERSION, "releases": releases}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    files.write_text(path, json.dumps(content, indent=2))
+    files.flush(path.parent)

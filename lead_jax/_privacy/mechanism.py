@@ -8,20 +8,35 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lead_jax._privacy import accounting
+from lead_jax._privacy import accounting, units
 from lead_jax._privacy.accounting import Release
 from lead_jax._utils import checks
 from lead_jax.base import PyTree
 
 CLIP, RATIO, COLLUDERS = 1.0, 2.0, 1
 LEAST_EPSILON, MOST_EPSILON, LEAST_DELTA = 1e-3, 100, 1e-12
+_SHARE_FOR_VALIDATIONS = 0.1  # Of the budget, counted as one over a variance.
+_PUBLIC = "the number of {}, and the header or the shape of an example"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frozen:
+    """Weights that are not trained. JAX compares a step's settings, and cannot compare arrays."""
+
+    weights: PyTree
 
 
 @dataclasses.dataclass(frozen=True)
 class Private:
-    """From `private`. `beside` are releases that the same ε must also pay for."""
+    """From `private`.
 
-    loss: Callable[[PyTree, PyTree], jax.Array]
+    Attributes:
+        beside: The releases of a survey, which the same ε must also pay for.
+        is_secret: A simulation draws from the operating system, and not from its key.
+        stored_multiplier: That of a run which goes on, whatever the accountant would give today.
+    """
+
+    loss: Callable[..., jax.Array]
     epsilon: float
     delta: float
     steps: int
@@ -31,12 +46,38 @@ class Private:
     noise: str
     colluders: int
     ratio: float
+    unit: str | None = None
+    dropout: bool = False
+    frozen: Frozen | None = None
+    validations: int = 0
     beside: tuple[Release, ...] = ()
+    is_secret: bool = False
+    stored_multiplier: float | None = None
+
+    def loss_of(self, params: PyTree, example: PyTree, key: Any, frozen: PyTree) -> jax.Array:
+        given = {"key": key} if self.dropout else {}
+        return self.loss(params, example, **given, **({"frozen": frozen} if self.frozen else {}))
 
     def mean_loss(self, params: PyTree, batch: PyTree) -> jax.Array:
         """For a simulation's curves. It has no noise, so the object itself cannot be called."""
-        losses = jax.vmap(self.loss, (None, 0))(params, batch)
+        rows, frozen = batch.rows if self.unit else batch, self.frozen and self.frozen.weights
+        losses = jax.vmap(lambda row: self.loss_of(params, row, None, frozen))(rows)
         return jnp.where(jnp.isfinite(losses), losses, 0).mean()
+
+    def prepared(self, examples: PyTree) -> PyTree:
+        """One agent's, as its steps take them."""
+        return units.grouped(examples, self.unit) if self.unit else examples
+
+    @property
+    def validation(self) -> Release:
+        """All that are planned."""
+        factor = math.sqrt(max(1, self.validations) / _SHARE_FOR_VALIDATIONS)
+        multiplier = factor * accounting.single_multiplier(self.epsilon, self.delta)
+        return Release(1.0, float(f"{multiplier:.4g}"), self.validations)
+
+    @property
+    def planned_beside(self) -> tuple[Release, ...]:
+        return (*self.beside, self.validation) if self.validations else self.beside
 
     @property
     def sampling_rate(self) -> float:
@@ -45,8 +86,8 @@ class Private:
     @property
     def multiplier(self) -> float:
         """Z, which a trusted centre would add to the sum over all agents."""
-        given = self.epsilon, self.delta, self.sampling_rate, self.steps, self.beside
-        return accounting.multiplier_for(*given)
+        given = self.epsilon, self.delta, self.sampling_rate, self.steps, self.planned_beside
+        return self.stored_multiplier or accounting.multiplier_for(*given)
 
     def release(self, steps: int) -> Release:
         return Release(self.sampling_rate, self.multiplier, steps)
@@ -72,12 +113,17 @@ class Private:
 
     def settings(self) -> dict[str, Any]:
         """What all sites must have alike."""
-        own = {name: value for name, value in vars(self).items() if name not in ("loss", "beside")}
+        unsaid = ("loss", "frozen", "beside", "stored_multiplier")
+        own = {name: value for name, value in vars(self).items() if name not in unsaid}
         return own | {"noise multiplier": self.multiplier}
 
     def guarantee(self, agents: int, spent: Sequence[Release] | None = None) -> dict[str, Any]:
-        """As a result states it. By default all steps have been taken."""
-        spent = [*self.beside, self.release(self.steps)] if spent is None else spent
+        """As a result states it. By default all steps have been taken.
+
+        A model may be validated after its guarantee is stated, so all validations count.
+        """
+        spent = [self.release(self.steps)] if spent is None else spent
+        spent = accounting.at_least(spent, self.planned_beside)
         steps, others = self.steps_and_others(spent)
         found = {
             "epsilon": accounting.epsilon_of(spent, self.delta, self.epsilon),
@@ -89,7 +135,9 @@ class Private:
             "clip": self.clip,
         }
         for own in others:
-            found |= {"scaling_multiplier": own.noise_multiplier, "scaling_rounds": own.steps}
+            use = "class_names" if own.delta else "scaling"
+            use = "validation" if self.validations and own.kind == self.validation.kind else use
+            found |= {f"{use}_multiplier": own.noise_multiplier, f"{use}_rounds": own.steps}
         against = "everyone else, even all other members together"
         if self.noise == "central":
             against = "everyone but a trusted centre, which sees each site's gradients"
@@ -106,7 +154,9 @@ class Private:
                 else "any one member"
             )
             against = f"outsiders, and {members}" if self.colluders else "outsiders, and no member"
-        return found | {"unit": "one row", "against": against}
+        unit = f"all rows of one {self.unit} at a site" if self.unit else "one row"
+        public = _PUBLIC.format("units" if self.unit else "rows")
+        return found | {"unit": unit, "against": against, "public": public}
 
     def require_fit(self, params: PyTree, state: PyTree, rows: float) -> None:
         """Raises at what would void the guarantee. `state` is what a model keeps untrained."""
@@ -117,6 +167,7 @@ class Private:
             raise ValueError(
                 "BatchNorm's statistics, and any other state that is not trained, come from the"
                 " rows with no noise, and would void the guarantee. Use GroupNorm or LayerNorm."
+                " For dropout, give `private` the argument `dropout=True`."
             )
         require_small(self.delta, rows)
 
@@ -139,7 +190,7 @@ def default_delta(rows: float) -> float:
 
 
 def private(
-    loss: Callable[[PyTree, PyTree], jax.Array],
+    loss: Callable[..., jax.Array],
     epsilon: float,
     delta: float,
     *,
@@ -150,8 +201,12 @@ def private(
     noise: str = "shared",
     colluders: int = COLLUDERS,
     ratio: float = RATIO,
+    unit: str | None = None,
+    dropout: bool = False,
+    frozen: PyTree = None,
+    validations: int = 0,
 ) -> Private:
-    """Sampled, clipped and noised gradients, which are (ε, δ)-private for each example.
+    """Sampled, clipped and noised gradients, which are (ε, δ)-private for each example or unit.
 
     Give the result to `init_state` in place of a loss, or to `Site` as `private`. It needs the
     extra `privacy`. A simulation draws its noise from its key, so only a `Site` keeps a secret.
@@ -170,6 +225,15 @@ def private(
             against all others. "central" simulates a trusted centre, for `centralized`.
         colluders: How many members may pool what they see, under shared noise.
         ratio: A pair's noise over an agent's own. More leaves less in the mean, and more to mix.
+        unit: Protects all rows of one patient, say, together. The examples are then a dictionary,
+            and this entry of it has each row's patient. `batch_size` and `examples` count patients,
+            and the mean gradient of a patient's rows is clipped.
+        dropout: The loss is also given `key=`, which is new for each row and step. It is None for a
+            simulation's curves.
+        frozen: Weights that are not trained, which the loss is given as `frozen=`. At a site they
+            are an argument of the step, and not compiled into it.
+        validations: How often `Site.validate` may be called. Together they take a tenth of the
+            budget.
 
     Returns:
         An object with these settings. Its `guarantee(agents)` is a dictionary that states them.
@@ -201,4 +265,8 @@ def private(
         checks.choice("noise", noise, ("shared", "local", "central")),
         checks.integer("colluders", colluders, 0),
         float(ratio),
+        unit=unit,
+        dropout=bool(dropout),
+        frozen=None if frozen is None else Frozen(frozen),
+        validations=checks.integer("validations", validations, 0),
     )

@@ -9,17 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lead_jax._privacy import accounting
-from lead_jax._privacy.accounting import Release
-
-_SHARE = 0.2  # Of the budget, counted as one over a variance.
 _OCTAVES = (10, 8, 6, 4, 3, 2, 1.5, 1)  # The most that a spread moves in each of the first rounds.
-_ROUNDS = len(_OCTAVES) + 16
-
-
-def cost(epsilon: float, delta: float) -> Release:
-    multiplier = accounting.single_multiplier(epsilon, delta) * math.sqrt(_ROUNDS / _SHARE)
-    return Release(1.0, float(f"{multiplier:.4g}"), _ROUNDS)
+SUMS = len(_OCTAVES) + 16
 
 
 def learn(
@@ -43,7 +34,7 @@ def learn(
         (far,) = means(np.where(columns == 0, 0, np.minimum(abs(columns) / spread, 2) - 1))
         spread *= 2 ** (octaves * far)
     error = noise * math.sqrt(2 * width) / rows
-    for turn in range(_ROUNDS - len(_OCTAVES)):
+    for turn in range(SUMS - len(_OCTAVES)):
         gaps = ((columns - centre) / spread).clip(-2, 2)
         side, far = means(gaps / 2, abs(gaps) - 1)
         gain = 1 / (1 + error * (2 + turn))  # With much noise, the rounds are averaged.

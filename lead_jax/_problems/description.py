@@ -72,6 +72,8 @@ def moments(features: Matrix, pool: Pool) -> tuple[np.ndarray, np.ndarray]:
 def as_inputs(features: Matrix, description: dict[str, Any], dtype: Any) -> Matrix:
     if features.ndim == 4:
         return features
+    if "clip" in description and sparse.issparse(features):
+        return _scaled_where_numeric(features, description).astype(dtype, copy=False)
     if "mean" in description:
         mean, scale = np.array(description["mean"]), np.array(description["scale"])
         if sparse.issparse(features) and not mean.any():
@@ -81,6 +83,26 @@ def as_inputs(features: Matrix, description: dict[str, Any], dtype: Any) -> Matr
     if "clip" in description:
         features = np.nan_to_num(features).clip(-description["clip"], description["clip"])
     return features.astype(dtype, copy=False)
+
+
+def _scaled_where_numeric(
+    features: sparse.csr_array, description: dict[str, Any]
+) -> sparse.csr_array:
+    """A private table's numbers are centred and cut off, and its hashed categories stay sparse."""
+    mean, scale, clip = (
+        np.array(description["mean"]),
+        np.array(description["scale"]),
+        description["clip"],
+    )
+    places = np.flatnonzero((mean != 0) | (scale != 1))
+    numbers = np.nan_to_num((dense(features[:, places]) - mean[places]) / scale[places]).clip(
+        -clip, clip
+    )
+    others = features.copy()
+    others.data[np.isin(others.indices, places)] = 0
+    starts = len(places) * np.arange(len(numbers) + 1)
+    entries = numbers.ravel(), np.tile(places, len(numbers)), starts
+    return others + sparse.csr_array(entries, shape=features.shape)
 
 
 def as_targets(labels: np.ndarray, description: dict[str, Any], dtype: Any) -> np.ndarray:

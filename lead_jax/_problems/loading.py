@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from lead_jax._pooling.memory import LocalPool, RehearsalPool
-from lead_jax._tables import new_rows, training
+from lead_jax._tables import new_rows, private_table, training
 from lead_jax._tables.frame import read_for_a_simulation
 from lead_jax._tables.new_rows import Inputs
 from lead_jax._tables.policy import Policy
@@ -96,7 +96,10 @@ def _read_files(paths: list[Path], choices: Columns) -> Dataset:
         notes: list[str] = []
         source = paths[0] if len(paths) == 1 else paths[0].parent
         frames = read_for_a_simulation(paths, choices, notes)
-        if choices.private:
+        if choices.private and choices.rules.cells_alone:
+            header = training.agreed_header(frames, RehearsalPool(), Policy.private())
+            dataset = private_table.read(frames, *header, source)
+        elif choices.private:
             dataset = training.agree(frames, RehearsalPool(), Policy.private(), source)
         else:
             dataset = training.agree(frames, LocalPool(), Policy.open(choices.min_cell), source)

@@ -73,8 +73,11 @@ def supervised(
     examples = encode(dataset.features, dataset.labels)
     if unit := description.get("target"):
         examples = examples[0], (examples[1] - unit["mean"]) / unit["scale"]
-    # A model file could start from the example that it is shown, which a private run must not.
-    labels, sample = examples[1], examples[0][:1] * (not private)
+    labels, sample = examples[1], examples[0][:1]
+    if private and isinstance(
+        sample, np.ndarray
+    ):  # A model file could start from what it is shown.
+        sample = np.zeros_like(sample)
     if not classify and how.startswith("dirichlet"):  # Deciles stand in for classes.
         labels = np.searchsorted(np.quantile(labels, np.arange(1, 10) / 10), labels)
     shares = divide(examples, dataclasses.replace(dataset, labels=labels), agents, how, seed)

@@ -37,6 +37,8 @@ def gaps(frame: Frame, feature: Feature) -> np.ndarray:
 def numbers(frame: Frame, feature: Feature) -> np.ndarray:
     """Each row's number, or NaN where it is missing."""
     cells, kind = frame.cells(feature["name"]), feature["kind"]
+    if feature.get("alone"):
+        return cells.each_alone(day_first_alone(frame, feature))[cells.codes]
     values, missing = cells.quantities, cells.missing(among_numbers=True)
     if kind == "date":
         values = cells.days(day_first(frame, feature))
@@ -49,6 +51,34 @@ def numbers(frame: Frame, feature: Feature) -> np.ndarray:
         what = "is no date." if kind == "date" else "is neither true nor false."
         raise cells.error(bad, what, f"Correct it, or {cells.how_to_name_a_gap}.")
     return values[cells.codes]
+
+
+def day_first_alone(frame: Frame, feature: Feature) -> bool | None:
+    """As the user has said it, now or for the training."""
+    given = frame.choices.day_first
+    return feature.get("day_first") if given is None else given
+
+
+def words_alone(frame: Frame, feature: Feature) -> tuple[np.ndarray, list[str]]:
+    """Which distinct cells are no numbers, and their words. A gap's is ""."""
+    cells = frame.cells(feature["name"])
+    chosen = np.isnan(cells.each_alone(day_first_alone(frame, feature)))
+    is_gap = cells.missing(among_numbers=False)[chosen]
+    pairs = zip(
+        cells.words_at(chosen),
+        is_gap & ~(cells.spelt("-") & ~cells.named_gaps)[chosen],
+        strict=True,
+    )
+    return chosen, ["" if gap else word for word, gap in pairs]
+
+
+def labels_alone(frame: Frame, outcome: Feature) -> np.ndarray:
+    """Each row's label as text, in which a number has one spelling, and a truth stays a word."""
+    cells = frame.cells(outcome["name"])
+    values, words = cells.each_alone(None), np.where(gaps(frame, outcome), "", cells.words)
+    is_a_number = ~np.isnan(values) & np.isnan(cells.truths) & ~cells.look_like_dates()
+    words[is_a_number] = [f"{value:.17g}" for value in values[is_a_number]]
+    return words.astype(str)[cells.codes]
 
 
 def are_truths(cells: Cells) -> bool:

@@ -105,12 +105,20 @@ def _block(frame: Frame, feature: Feature, notes: list[str]) -> Matrix:
 
 
 def _hashed(frame: Frame, feature: Feature) -> sparse.csr_array:
-    """Features that need no list of the categories."""
-    keys = (columns.key_of(name, feature) for name in columns.level_names(frame, feature))
-    digests = (hashlib.sha256(key.encode()).digest()[:_HASHES] for key in keys)
-    places = np.frombuffer(b"".join(digests), np.uint8).reshape(-1, _HASHES) % _BUCKETS
-    places = (places + _BUCKETS * np.arange(_HASHES))[frame.cells(feature["name"]).codes].ravel()
-    entries = np.full(len(places), _HASHES**-0.5), (np.arange(len(places)) // _HASHES, places)
+    """Features that need no list of the categories. A number that is read alone has none."""
+    cells = frame.cells(feature["name"])
+    if feature.get("alone"):
+        chosen, words = columns.words_alone(frame, feature)
+    else:
+        chosen, words = np.ones(len(cells.counts), bool), list(columns.level_names(frame, feature))
+    digests = (
+        hashlib.sha256(columns.key_of(w, feature).encode()).digest()[:_HASHES] for w in words
+    )
+    buckets = np.zeros((len(chosen), _HASHES), np.int32)
+    buckets[chosen] = np.frombuffer(b"".join(digests), np.uint8).reshape(-1, _HASHES) % _BUCKETS
+    rows = np.flatnonzero(chosen[cells.codes]).astype(np.int32)
+    places = (buckets + _BUCKETS * np.arange(_HASHES, dtype=np.int32))[cells.codes[rows]].ravel()
+    entries = np.full(len(places), _HASHES**-0.5), (rows.repeat(_HASHES), places)
     return sparse.csr_array(entries, shape=(frame.rows, _HASHES * _BUCKETS))
 
 

@@ -80,6 +80,7 @@ class Frame:
     def using(self, columns: Sequence[str], target: str = "") -> "Frame":
         """With the decimal mark that these columns show. The others may hold anything."""
         shown = [name for name in (*columns, target) if self.has(name)]
+        shown = [] if self.choices.private and self.choices.rules.cells_alone else shown
         marks = [self.choices.decimal or table.decimal_mark(shown) for table in self.tables]
         return dataclasses.replace(self, marks=marks, columns=columns, target=target)
 
@@ -193,7 +194,8 @@ def _names_in(cells: Cells) -> np.ndarray:
 def _roles(table: Table, choices: Columns, notes: list[str]) -> tuple[str, list[str]]:
     """The target, and the columns that may become features."""
     agent = "" if choices.agent is None else table.find(choices.agent)
-    spare = {"", fold(agent), *map(fold, choices.ignore)}
+    unit = "" if choices.unit is None else table.find(choices.unit)
+    spare = {"", fold(agent), fold(unit), *map(fold, choices.ignore)}
     free = [name for name in table.names if fold(name) not in spare]
     if len(free) < 2:
         raise ValueError(f"{table.path} needs a target column and at least one of features.")

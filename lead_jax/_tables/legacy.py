@@ -30,7 +30,7 @@ _RULES_FROM = {
     ),
     4: (
         *("padded_formats", "failed_cells", "value_labels", "all_date_formats", "dates_among_gaps"),
-        *("graded_levels", "keeps_words", "levels_in_order", "refuses_merges"),
+        *("graded_levels", "keeps_words", "levels_in_order", "refuses_merges", "cells_alone"),
     ),
 }
 _PYTHON_OPERATORS: dict[type, str] = {

@@ -54,7 +54,10 @@ def read_test(
     frame = aligned(path, stored, choices, notes)
     _require(frame, stored["target"])
     outcome = outcome_of(stored, numeric)
-    if not (labelled := with_a_target(frame, outcome)).any():
+    labelled = with_a_target(frame, outcome)
+    if outcome.get("alone") and outcome["kind"] == "number":  # A word is no target there.
+        labelled = ~np.isnan(columns.numbers(frame, outcome))
+    if not labelled.any():
         raise NoTarget(f"{path} has only rows with no target. Check --target.")
     _note_recodings(frame, [*stored["features"], outcome], notes)
     if not labelled.all():
@@ -79,6 +82,8 @@ def labels_of(frame: Frame, outcome: Feature) -> np.ndarray:
     """Each row's number, or the name of its class."""
     if not columns.has_levels(outcome):
         return columns.numbers(frame, outcome)
+    if outcome.get("alone"):
+        return columns.labels_alone(frame, outcome)
     return columns.level_names(frame, outcome).astype(str)[frame.cells(outcome["name"]).codes]
 
 
@@ -129,6 +134,8 @@ def aligned(source: Source, stored: Encoding, choices: Columns, notes: list[str]
     numeric = [feature["name"] for feature in features if feature["kind"] == "number"]
     numeric += [stored["target"]] if fold(stored["target"]) in tables[0].index else []
     marks = [choices.decimal or table.decimal_mark(numeric, stored["decimal"]) for table in tables]
+    if stored.get("outcome", {}).get("alone"):  # No cell says how another is read.
+        marks = [choices.decimal or stored["decimal"]] * len(tables)
     declarations = {fold(f["name"]): Declared(na=list(f["na"])) for f in features if "na" in f}
     return Frame(name, tables, choices, marks, needed, stored["target"], declarations)
 
@@ -139,5 +146,6 @@ def _require(frame: Frame, target: str) -> None:
 
 
 def _note_recodings(frame: Frame, features: Sequence[Feature], notes: list[str]) -> None:
+    features = [feature for feature in features if not feature.get("alone")]
     for recoding, rows in recodings.counted([frame], features).items():
         notes.append(f"{frame.path}: {recodings.in_words(recoding, rows)}")

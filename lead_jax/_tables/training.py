@@ -1,6 +1,6 @@
-"""From the sites' frames to examples for training: for `run`, `site`, a model file and `--epsilon`.
+"""From the sites' frames to examples for training: for `run`, `site` and a model file.
 
-All members take each step together.
+All members take each step together. `--epsilon` comes this way only in a folder of 0.3.0.
 """
 
 import dataclasses
@@ -45,7 +45,7 @@ def agree(frames: Sequence[Frame], pool: Pool, policy: Policy, source: object) -
         source: What the notes call the table.
     """
     rows = _Rows(frames, pool, policy, source)
-    target, names = _header(frames, pool, policy)
+    target, names = agreed_header(frames, pool, policy)
     surveyed = kinds.survey(frames, [target], pool, policy)
     outcome = kinds.settle(frames, surveyed, pool, policy, [target])[target]
     if outcome["kind"] != "number":  # Truths and dates name classes.
@@ -147,7 +147,7 @@ class _Rows:
         )
 
 
-def _header(frames: Sequence[Frame], pool: Pool, policy: Policy) -> tuple[str, list[str]]:
+def agreed_header(frames: Sequence[Frame], pool: Pool, policy: Policy) -> tuple[str, list[str]]:
     """The target and the candidates for features, as the first member spells and orders them."""
     header = json.dumps([frames[0].name, frames[0].target, *frames[0].columns])
     first, target, *names = min(map(json.loads, pool.announce("the columns' names", [[header]])))

@@ -41,7 +41,7 @@ def of_a_job(
 ) -> dict[str, object]:
     """What tells two jobs with the same settings apart. None of it has a name to compare."""
     probe = jax.tree.map(_probe, jax.eval_shape(lambda: params))
-    described: dict[str, object] = {"the first model": _summary(params)}
+    described: dict[str, object] = {"the first model": of_weights(params)}
     if inner:
         moves = _response(lambda: _moves(inner, probe))
         # A GPU may multiply matrices with three digits, as in Muon's steps.
@@ -133,7 +133,7 @@ def _without_its_seed(leaf: jax.Array) -> jax.Array:
     return jnp.zeros_like(leaf) if is_a_key else leaf
 
 
-def _summary(params: PyTree) -> dict[str, object]:
+def of_weights(params: PyTree) -> dict[str, object]:
     """A few numbers that change with any seed, and hardly with another machine's rounding."""
     leaves = (np.asarray(leaf).ravel() for leaf in jax.tree.leaves(params))
     samples = [leaf[:: 1 + leaf.size // _SAMPLED_ENTRIES].astype(float) for leaf in leaves]

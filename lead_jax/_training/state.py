@@ -190,6 +190,8 @@ def prepare(
         if batch_size is not None or svrg:
             raise ValueError("Private steps draw their own batches. Leave out batch_size and svrg.")
         batch_size = math.ceil(loss_fn.batch_size)  # For estimates of memory and of work.
+        private, given = loss_fn, shares
+        shares = Shares(given.counts, lambda agent: private.prepared(given.load(agent)))
     elif batch_size is not None:
         batch_size = checks.integer("batch_size", batch_size, 1)
     elif svrg:
@@ -205,7 +207,8 @@ def prepare(
 def init_block(setup: Setup, params: PyTree, model_state: PyTree, agent: jax.Array) -> State:
     """The state, without data, of the agents with these indices."""
     if isinstance(setup.loss_fn, Private):
-        setup.loss_fn.require_fit(params, model_state, setup.examples)
+        units = setup.loss_fn.examples * setup.agents if setup.loss_fn.unit else setup.examples
+        setup.loss_fn.require_fit(params, model_state, units)
     params, model_state = replicate((params, model_state), len(agent))
     svrg = None
     if setup.svrg_probability:

@@ -23,8 +23,9 @@ def write(path: Path, params: Any, description: dict[str, Any], buffers: Any = N
     }
     # The version is the earliest that reads this model rightly.
     reading = description.get("encoding", {}).get("version", 2)
-    version = reading if reading > 3 else 3 if "privacy" in description else 2
-    if "privacy" in description:  # A digest would confirm a guess at the rows.
+    is_private = bool({"privacy", "delta"} & description.keys())
+    version = reading if reading > 3 else 3 if is_private else 2
+    if is_private:  # A digest would confirm a guess at the rows.
         description = {name: own for name, own in description.items() if name != "data_digest"}
     about = json.dumps(description | {"version": VERSION})
     with files.replacing(path) as partial, partial.open("wb") as file:

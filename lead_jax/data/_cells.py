@@ -26,6 +26,7 @@ TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"([ t]\d\d?:\d\d.*)?"
 _SHORT_DATE = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d\d|\d{{4}}){_TIME}")
+_DOTTED_DATE = re.compile(rf"\d\d?\.\d\d?\.(\d\d|\d{{4}}){_TIME}")
 _PLAIN_DATE = re.compile(
     rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?[- ]{_MONTH}[- ](\d\d|\d{{4}})|{_MONTH} \d\d?,? \d{{4}})"
     rf"{_TIME}|\d{{8}}t\d{{6}}"
@@ -204,12 +205,8 @@ class Cells:
 
     def days(self, day_first: bool | None) -> np.ndarray:
         """Days since 1970, or NaN where a cell does not look like a date."""
-        chosen, days = self.look_like_dates(), np.full(len(self.words), np.nan)
-        spelt = [self._spelt_out(word, bool(day_first)) for word in self.words[chosen]]
-        with warnings.catch_warnings(action="ignore"):
-            dates = pd.to_datetime(spelt, format="mixed", utc=True, errors="coerce")
-        dates = dates.where((dates.year >= _YEARS[0]) & (dates.year <= _YEARS[1]))
-        days[chosen] = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+        chosen = self.look_like_dates()
+        days = self._days(chosen, day_first)
         if (bad := chosen & np.isnan(days) & ~self.missing(among_numbers=True)).any():
             order = {True: ", day first", False: ", month first", None: ""}[day_first]
             raise self.error(
@@ -218,6 +215,38 @@ class Cells:
                 f"Correct it, {self.how_to_name_a_gap}, or give the order with --dates.",
             )
         return np.where(self.missing(among_numbers=True), np.nan, days)
+
+    def each_alone(self, day_first: bool | None) -> np.ndarray:
+        """Each cell's number, truth or date, or else NaN. No other cell has a say in it."""
+        values, table = self.numbers.copy(), self.tables[0]
+        if self.choices.decimal is None and self.marks[0] == "." and table.delimiter:
+            # Between commas, 1,234 is more likely to have a separator of thousands.
+            has_a_comma = np.array(["," in cell for cell in self._raw], bool) & ~self.named_gaps
+            has_a_comma &= np.isnan(values) | (table.delimiter != ",")
+            decimals = _numbers.parse_all(self._raw[has_a_comma], ",")
+            values[has_a_comma] = np.where(np.isnan(decimals), values[has_a_comma], decimals)
+        is_a_word = np.isnan(values) & ~self.missing(among_numbers=True)
+        if is_a_word.any():
+            # Without --dates, only the dots of 3.4.2024 say that the day comes first.
+            is_short = self.match(_DOTTED_DATE if day_first is None else _SHORT_DATE)
+            days = self._days(
+                is_a_word & (self.match(_PLAIN_DATE) | is_short), day_first is not False
+            )
+            values = np.where(is_a_word, np.where(np.isnan(days), self.truths, days), values)
+        return values
+
+    def words_at(self, chosen: np.ndarray) -> list[str]:
+        """It spares tidying all the others."""
+        return list(map(tidy, self._raw[chosen]))
+
+    def _days(self, chosen: np.ndarray, day_first: bool | None) -> np.ndarray:
+        days = np.full(len(self.words), np.nan)
+        spelt = [self._spelt_out(word, bool(day_first)) for word in self.words[chosen]]
+        with warnings.catch_warnings(action="ignore"):
+            dates = pd.to_datetime(spelt, format="mixed", utc=True, errors="coerce")
+        dates = dates.where((dates.year >= _YEARS[0]) & (dates.year <= _YEARS[1]))
+        days[chosen] = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+        return days
 
     def _spelt_out(self, word: str, day_first: bool) -> str:
         """Left to itself, pandas takes the century from the clock, and swaps day and month."""

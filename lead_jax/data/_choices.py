@@ -42,6 +42,7 @@ class Rules:
 
     refuses_doubts: bool = True  # Likely codes for a gap, garbled text and swapped dates.
     refuses_merges: bool = True  # Spellings that may differ in meaning, and None among counts.
+    cells_alone: bool = True  # With --epsilon, no cell says how another is read.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,4 +69,5 @@ class Columns:
     classify: bool | None = None  # Whether the target holds classes.
     min_cell: int = 1
     private: bool = False  # Each row is encoded by itself, with nothing learnt from the others.
+    unit: str | None = None  # The column that says which rows are protected together.
     rules: Rules = dataclasses.field(default_factory=Rules)

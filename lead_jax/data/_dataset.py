@@ -40,6 +40,7 @@ class Feature(TypedDict):
     labels_a_flag: NotRequired[bool]  # Its two levels are the value labels of 0 and 1.
     na: NotRequired[list[str]]  # This column's own marks of a gap.
     day_first: NotRequired[bool | None]
+    alone: NotRequired[bool]  # Each cell is read by itself, as a number or else as a word.
 
 
 class Recoding(NamedTuple):
@@ -80,6 +81,7 @@ class Dataset:
     validation: tuple[Matrix, np.ndarray] | None = None
     class_order: tuple[str, ...] = ()  # Of labels that are text, where a table gives one.
     recodings: tuple[Recoding, ...] = ()
+    units: np.ndarray | None = None  # Each example's number, where several are protected together.
 
     @property
     def is_images(self) -> bool:

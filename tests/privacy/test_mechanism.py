@@ -104,7 +104,7 @@ def test_batches_are_poisson_and_steps_past_the_last_use_no_row():
 
 def test_sites_noise_has_the_formula_s_covariance_and_rises_when_a_partner_leaves():
     dp, params = private(lambda x, example: 0 * x[0]), np.zeros(SIZE, "f")
-    accounts = (Accounts(None, None, None, 1e-5) for _ in range(4))
+    accounts = (Accounts((), None, None, 1e-5) for _ in range(4))
     sites = [PrivateSteps(dp, np.zeros(100), params, None, own) for own in accounts]
     with audit.linked(4) as nodes:
         audit.begin(sites, nodes)

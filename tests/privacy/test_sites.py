@@ -70,16 +70,16 @@ def test_a_site_that_lost_its_count_or_repeated_a_release_stays_within_its_epsil
     def steps(accounts):
         return PrivateSteps(private(), ROWS, np.zeros(1), None, accounts)
 
-    late = steps(Accounts(None, None, None, 1e-5))
+    late = steps(Accounts((), None, None, 1e-5))
     assert (late.first_step(0, 120), late.guarantee()["steps"]) == (120, 120)
-    (accounts := Accounts(None, None, None, 1e-5)).spend(Release(1.0, 6.0, 1))
+    (accounts := Accounts((), None, None, 1e-5)).spend(Release(1.0, 6.0, 1))
     allowed = steps(accounts)._allowed
     spent = [epsilon_of([*accounts.spent, private().release(allowed + k)], 1e-5, 1) for k in (0, 1)]
     assert spent[0] <= 1 < spent[1]
 
 
 def test_two_runs_at_once_cannot_pass_the_budget_together():
-    first, second = (Accounts(None, "ledger.json", 1.0, 1e-5) for _ in range(2))
+    first, second = (Accounts((), "ledger.json", 1.0, 1e-5) for _ in range(2))
     for own in (first, second):
         own.plan([Release(1.0, 8.0, 4)])
     first.spend(Release(1.0, 8.0, 2))

@@ -53,8 +53,7 @@ class Schedule:
                 for n in NAMES
             ]
             with pytest.MonkeyPatch.context() as patch:
-                for name in ("CHECKPOINTS", "PRIVATE_ONES"):
-                    patch.setattr(f"lead_jax._federation.training._SECONDS_BETWEEN_{name}", 1)
+                patch.setattr("lead_jax._federation.training._SECONDS_BETWEEN_CHECKPOINTS", 1)
                 network.run()
         shutil.copytree("old/b", f"{self.out}/b", ignore=shutil.ignore_patterns("results.json"))
         self.faults.add("stale folder")

@@ -38,7 +38,11 @@ def is_given(args: argparse.Namespace) -> bool:
 
 
 def rehearse(spec: Spec, args: argparse.Namespace) -> int:
-    _require_plain(spec, args, ("tensorboard", "checkpoint_every", "devices", "coordinator"))
+    _require_plain(
+        spec,
+        args,
+        ("tensorboard", "checkpoint_every", "devices", "coordinator", "ledger", "budget"),
+    )
     from lead_jax._app.plans import inputs, migration, outputs
 
     folder, data = args.out and Folder(args.out, "run --plan"), spec.data or ""

@@ -42,6 +42,8 @@ def main(args: argparse.Namespace) -> int:
         notes.append(f"The model is suspect: its loss was far out at {', '.join(suspect)}.")
     if "privacy" in about:
         notes.append(in_words(about["privacy"]))
+    elif "delta" in about:
+        notes.append("The model is from a simulation of privacy, and has no guarantee.")
     for note in notes:
         say(note)
     columns = {"prediction": model.predict(features)}

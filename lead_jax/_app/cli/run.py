@@ -15,8 +15,9 @@ from lead_jax._app.jobs.folder import Folder, Row
 from lead_jax._app.jobs.job import Job, in_words, prepare
 from lead_jax._app.jobs.migration import resumed_job
 from lead_jax._app.jobs.output import say
+from lead_jax._app.jobs.private_run import PrivateRun
 from lead_jax._app.jobs.reading import Reader
-from lead_jax._app.jobs.spec import FLAGS, Spec, add_flags, flag_of
+from lead_jax._app.jobs.spec import FLAGS, Spec, add_flags, add_ledger_flags, flag_of
 from lead_jax._app.jobs.summary import summarize
 from lead_jax._app.jobs.training import Interrupted, in_any_process, train
 from lead_jax._problems.text import TEXT_MODELS
@@ -29,6 +30,7 @@ _COMPARED = "lead,nids,dgd,choco_sgd,deep_squeeze,qdgd,centralized"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_flags(parser, FLAGS)
+    add_ledger_flags(parser)
     plans.add_arguments(parser, at_a_site=False)
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="save curves, a figure, models and checkpoints")
@@ -65,7 +67,9 @@ def _run(
     spec: Spec, args: argparse.Namespace, names: list[str], mesh: Any, held: contextlib.ExitStack
 ) -> int:
     out = args.out and Folder(args.out, "run")
-    job = resumed_job(spec, out) if args.resume else prepare(spec, Reader())
+    secret = _private_run(spec, args, out, names)
+    survey = secret.described if secret else None
+    job = resumed_job(spec, out, survey) if args.resume else prepare(spec, Reader(), True, survey)
     jax.config.update("jax_enable_x64", job.settings["dtype"] == "float64")
     job = placement.keep_own_shares(job, mesh)
     usual = {
@@ -74,13 +78,18 @@ def _run(
         "table": "lead,centralized",
         "pixels": "lead,nids,centralized",
     }
-    names = names or ("lead,centralized" if job.private else usual.get(job.kind, "lead")).split(",")
+    of_a_private_run = "lead" if secret else "lead,centralized"
+    names = names or (of_a_private_run if job.private else usual.get(job.kind, "lead")).split(",")
     jobs = {name: job.for_method(name) for name in names}
     optimizers = {m: recipes.make_optimizer(m, job.topology, jobs[m].recipe_for(m)) for m in names}
     for option in job.recipe.options:
         recipes.require_option(option, names)
     every = spec.eval_every or job.evaluate_every(with_curves=bool(args.out or args.tensorboard))
+    if secret and job.private:
+        secret.require_room(job.private)
     _agree_and_claim(args, out, job, names, every, held)
+    if secret:
+        secret.pay()
     final = _final_results(out, job, names) if args.resume and jax.process_index() == 0 else []
     if in_any_process(bool(final))[0]:
         say(f"{args.out} is finished, and stays as it is.")
@@ -110,7 +119,8 @@ def _run(
             say(f"Stopped {name} at step {stop.step}. {saved}")
             return 128 + stop.signal
         model, row, advice[name] = summarize(job, name, solver, state, history)
-        results.append({"algorithm": name, **row, **job.recoded, "version": VERSION})
+        own = {"privacy": row["privacy"] | secret.of_the_ledger()} if secret else {}
+        results.append({"algorithm": name, **row, **own, **job.recoded, "version": VERSION})
         histories[name] = history
         del state
         if history.status == "diverged":
@@ -128,14 +138,36 @@ def _run(
     return _print(job, results, advice, args.json)
 
 
+def _private_run(
+    spec: Spec, args: argparse.Namespace, out: Folder | None, methods: list[str]
+) -> PrivateRun | None:
+    """None for a simulation. Every private run of 0.3.0 was one."""
+    is_earlier = args.resume and out and out.version < 4
+    if not spec.epsilon or args.seed is not None or is_earlier:
+        if args.ledger or args.budget is not None:
+            raise ValueError(
+                "A ledger counts runs with --epsilon and without --seed. Leave it out."
+            )
+        return None
+    if len(methods) > 1 or jax.process_count() > 1:
+        raise ValueError(
+            "With secret noise, one process trains one model, as each would spend its own epsilon."
+            " Add --seed for a simulation that states no guarantee."
+        )
+    if out and not args.resume:
+        out.require_unused()
+    return PrivateRun(spec, out, args.ledger, args.budget)
+
+
 def _print(job: Job, results: list[Row], advice: dict[str, str], as_json: bool) -> int:
     if jax.process_index() == 0:
         print(files.to_json(results) if as_json else output.table(results), flush=True)
         for text in dict.fromkeys(filter(None, advice.values())):
             who = ", ".join(name for name in advice if advice[name] == text)
             print(f"{who} {text}", file=sys.stderr if as_json else sys.stdout, flush=True)
-        for row in (row for row in results if "privacy" in row):
-            say(f"{row['algorithm']}: {privacy.in_words(row['privacy'])}")
+        for row in results:
+            if stated := row.get("privacy") or row.get("simulated_privacy"):
+                say(f"{row['algorithm']}: {privacy.in_words(stated)}")
     return convergence.status_of(job.spec, results, job.kind == "table" or job.open_ended)
 
 

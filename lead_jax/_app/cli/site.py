@@ -14,7 +14,7 @@ import numpy as np
 from lead_jax._app.cli import plans
 from lead_jax._app.jobs import convergence, output, privacy, recipes
 from lead_jax._app.jobs.folder import Folder, Kind, Row
-from lead_jax._app.jobs.spec import Spec, add_flags, flag_of, section
+from lead_jax._app.jobs.spec import Spec, add_flags, add_ledger_flags, flag_of, section
 from lead_jax._federation.errors import Absent, SuspectSite
 from lead_jax._utils import checks, files
 from lead_jax._utils.scalars import Scalars
@@ -63,13 +63,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rejoin", action="store_true", help="join a network's training after losing its folder")
     add("--listen", metavar="HOST:PORT", help="listen here, and not on the kit's address")
     add("--proxy", metavar="URL", help="dial through this HTTP proxy")
-    add("--ledger", metavar="FILE", help="add up there what all runs with --epsilon have spent")
-    add(
-        "--budget",
-        type=float,
-        metavar="EPSILON",
-        help="refuse a run that takes the ledger past this",
-    )
     add = parser.add_argument_group("early stopping, for networks").add_argument
     validation = "set this share of the examples aside, and keep the model that is best on them"
     add("--validation", type=float, metavar="SHARE", help=validation)
@@ -78,6 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     changes = {name: {"help": text} for name, text in _HELP.items()}
     changes["algorithm"]["metavar"] = "NAME"
     add_flags(parser, _FLAGS, **changes)
+    add_ledger_flags(parser)
     plans.add_arguments(parser, at_a_site=True)
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="for the model and the results (default: results/site-NAME)")

@@ -18,6 +18,7 @@ from lead_jax._glm.review import PERIOD
 from lead_jax._pooling.contract import Pool
 from lead_jax._pooling.memory import LocalPool
 from lead_jax._privacy.mechanism import Private
+from lead_jax._problems import private_linear
 from lead_jax._problems.description import has_classes
 from lead_jax._problems.linear_models import with_sparse_batches
 from lead_jax._problems.problem import Problem
@@ -79,6 +80,10 @@ class Job:
         """For a row of results: the table's values that were not read as they are written."""
         return {name: self.decided[name] for name in ("recoded",) if name in self.decided}
 
+    def exported(self, params: Any) -> Any:
+        """As a model's file holds them."""
+        return private_linear.folded(params, self.problem.description)
+
     def for_method(self, algorithm: str) -> "Job":
         """With `--epsilon`, `centralized` is a trusted centre, which adds the noise once."""
         if not (self.private and algorithm == "centralized"):
@@ -86,7 +91,8 @@ class Job:
         central = dataclasses.replace(self.private, noise="central")
         job = dataclasses.replace(self, problem=dataclasses.replace(self.problem, loss_fn=central))
         if self.settings["default learning rate"]:
-            rate = privacy.recipe(self.kind, central, self.topology)["learning_rate"]
+            recipe = privacy.recipe(self.kind, self.problem, self.spec, central, self.topology)
+            rate = recipe["learning_rate"]
             job = dataclasses.replace(
                 job, recipe=dataclasses.replace(self.recipe, learning_rate=rate)
             )
@@ -137,14 +143,28 @@ class Job:
         return dataclasses.replace(recipe, **changes)
 
 
-def prepare(spec: Spec, reader: Reader, precondition: bool = True) -> Job:
+def prepare(
+    spec: Spec,
+    reader: Reader,
+    precondition: bool = True,
+    secret_survey: Callable[[Dataset, int], dict[str, Any]] | None = None,
+) -> Job:
+    """A `secret_survey` gives a private model's description. With it, all noise is secret."""
     dataset = reader.dataset(spec)
     topology = _topology(spec, dataset, reader.say)
     agents, agreed = topology.agents, None
     if spec.epsilon and dataset:
-        agreed = privacy.simulated_description(spec, dataset, agents)
+        from lead_jax._problems import private_data
+
+        if secret_survey or dataset.units is not None:
+            dataset = privacy.dealt(dataset, agents, spec.seed)
+        if secret_survey:
+            agreed = secret_survey(dataset, agents)
+        else:
+            agreed = privacy.simulated_description(spec, dataset, agents, reader.version)
+        dataset = private_data.settled(dataset, agreed) if "paid" in agreed else dataset
     make = functools.partial(problem_of, spec, dataset, agents, say=reader.say, agreed=agreed)
-    return _completed(spec, dataset, topology, make, precondition)
+    return _completed(spec, dataset, topology, make, precondition, bool(secret_survey))
 
 
 def for_a_site(
@@ -171,6 +191,7 @@ def _completed(
     topology: Topology,
     make_problem: Callable[[np.dtype], tuple[str, Problem]],
     precondition: bool,
+    is_secret: bool = False,
 ) -> Job:
     narrow = (dataset and dataset.is_images) or spec.problem in TEXT_MODELS
     narrow = narrow or jax.default_backend() == "tpu"  # A TPU has no float64.
@@ -180,8 +201,10 @@ def _completed(
 
     chosen, defaults, private = dict(vars(spec)), _DEFAULTS[kind], {}
     if spec.epsilon:
-        own = privacy.mechanism_of(spec, problem, topology.agents)
-        defaults, private = privacy.recipe(kind, own, topology), own.settings()
+        own = privacy.planned(spec, problem.description, topology.agents)
+        own = dataclasses.replace(own, is_secret=is_secret)
+        own.require_fit(problem.params, None, problem.description["rows"])
+        defaults, private = privacy.recipe(kind, problem, spec, own, topology), own.settings()
         spec = dataclasses.replace(spec, bits=spec.bits or defaults.get("bits"))
     chosen |= {k: v for k, v in (_PLAIN | defaults).items() if chosen[k] is None}
     batch_size = None if chosen["batch_size"] == "full" or private else chosen["batch_size"]
@@ -192,8 +215,10 @@ def _completed(
     steps = MOST_STEPS if open_ended else chosen["steps"]
     if dataset is not None and kind == "table" and not isinstance(dataset.features, np.ndarray):
         problem = with_sparse_batches(problem, 1 if private else batch_size)
-    if private:  # Nothing else may look at the rows, as a test of convergence would.
-        problem = dataclasses.replace(problem, loss_fn=own, linear=None, smoothness=None)
+    if private and dataset is not None:
+        problem = privacy.private_problem(
+            kind, problem, dataset, spec, own, chosen["learning_rate"]
+        )
     if automatic:
         if problem.smoothness is None:
             raise ValueError("--learning-rate auto is for linear models. Give a number.")
@@ -208,7 +233,7 @@ def _completed(
     settings = {
         "problem": problem.description["model"],
         "data": problem.description.get("data_digest"),
-        "split": spec.split or "sorted",
+        "split": spec.split or ("shuffled" if is_secret else "sorted"),
         "agents": topology.agents,
         "topology": f"{topology.name} {topology._digest}",
         "dtype": dtype,

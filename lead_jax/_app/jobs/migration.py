@@ -1,6 +1,7 @@
 """Go on in a folder of an earlier release, with what its defaults were made explicit."""
 
 import dataclasses
+from typing import Any
 
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.job import Job, prepare
@@ -28,8 +29,18 @@ def l2_as_stored(spec: Spec, folder: Folder) -> float | None:
     return None if was_default and spec.l2 == DEFAULT_L2 else spec.l2
 
 
-def resumed_job(spec: Spec, folder: Folder) -> Job:
+def resumed_job(spec: Spec, folder: Folder, secret_survey: Any = None) -> Job:
     """Version 1 had no preconditioner."""
     reader = Reader(version=folder.version)
-    job = prepare(with_old_defaults(spec, folder), reader, precondition=folder.version > 1)
+    job = prepare(with_old_defaults(spec, folder), reader, folder.version > 1, secret_survey)
+    if job.private and folder.version < 4 and (stored := folder.stored.get("noise multiplier")):
+        # The accountant's grid was coarser, which shows in runs of thousands of steps.
+        private = dataclasses.replace(job.private, stored_multiplier=stored)
+        problem = dataclasses.replace(job.problem, loss_fn=private)
+        same = {name: folder.stored[name] for name in ("noise multiplier", "learning_rate")}
+        recipe = dataclasses.replace(job.recipe, learning_rate=same["learning_rate"])
+        if stored != job.private.multiplier:
+            job = dataclasses.replace(
+                job, problem=problem, recipe=recipe, settings=job.settings | same
+            )
     return dataclasses.replace(job, settings=job.settings | {"l2": l2_as_stored(spec, folder)})

@@ -26,13 +26,11 @@ class OwnPart(msgspec.Struct, frozen=True):
     Attributes:
         scores: The final model's, by their names in the row of results.
         away: The members without which this site took too many steps.
-        lost_steps: Too many of this site's own steps are not in the model.
     """
 
     name: str
     scores: dict[str, Score]
     away: list[str]
-    lost_steps: bool
 
 
 def pooled(meeting: Meeting, final: Final, own: OwnPart, stopped_early: bool) -> Result:
@@ -57,7 +55,7 @@ def pooled(meeting: Meeting, final: Final, own: OwnPart, stopped_early: bool) ->
     )
     content = {"row": row, "suspect": far, "stopped_early": stopped_early}
     content["unscored"] = sorted(set(final.sites) - meeting.present.keys())
-    content["away"] = [name for name in _away(parts) if name not in missing]
+    content["away"] = sorted({*_away(parts), *final.lost} - set(missing))
     return Result(meeting.present, missing, final.step, content)
 
 
@@ -129,7 +127,7 @@ def _mean(name: str, scores: Sequence[Score]) -> float:
 
 def _away(parts: Sequence[OwnPart]) -> list[str]:
     """A site that was cut off misses all others, so most sites must have missed a member."""
-    away = {part.name for part in parts if part.lost_steps}
+    away = set()
     for name in {name for part in parts for name in part.away}:
         others = [part for part in parts if part.name != name]
         if 2 * sum(name in part.away for part in others) > len(others):

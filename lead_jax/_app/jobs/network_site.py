@@ -30,8 +30,8 @@ from lead_jax._federation.net.node import MOST_FORWARDED, log_printable
 from lead_jax._federation.private_steps import PrivateSteps
 from lead_jax._federation.runner import Meeting, Runner
 from lead_jax._federation.training import Conduct, Training
-from lead_jax._privacy.ledger import Accounts
-from lead_jax._problems import user_code
+from lead_jax._privacy.ledger import Accounts, default_ledger
+from lead_jax._problems import private_linear, user_code
 from lead_jax._problems.saved_model import SavedModel, load_model
 from lead_jax._problems.text import TEXT_MODELS
 from lead_jax._training.loop import History
@@ -76,7 +76,11 @@ class NetworkJob:
         checked_settings(recipes.make_optimizer(self.method, ring(2), recipes.Recipe()), 0.0)
         self.model_path = folder.path / f"model-{recipes.stem(self.method)}.npz"
         self._checkpoints = folder.path / "checkpoints"
-        self._accounts = functools.partial(Accounts, self._checkpoints, flags.ledger, flags.budget)
+        # The run's count is kept twice, as to delete its checkpoints must not reset it.
+        given_accounts = [self._checkpoints, folder.path], flags.ledger, flags.budget
+        self._accounts = functools.partial(
+            Accounts, *given_accounts, default=default_ledger(spec.data or "")
+        )
         given = spec, part.kit.name, functools.cache(log_printable), folder.version
         self._data = PrivateData(*given, self._accounts) if spec.epsilon else OwnData(*given)
 
@@ -144,10 +148,13 @@ class NetworkJob:
             self._require_this_model(result)
             self.part.folder.record(self._settings, live.job.decided)
             live.training.save()
-            private = live.training.private
-            own: Row = {"privacy": private.guarantee()} if private else {}
+            final, privacy = live.training.holdings.final, live.training.privacy
+            own: Row = {"privacy": final.privacy} if final and final.privacy else {}
             about = live.job.problem.description | {"sites": result.content["row"]["sites"]} | own
-            entries.progress["own"] = {"about": about, "row": own | live.job.recoded}
+            entries.progress["own"] = {
+                "about": about,
+                "row": {"privacy": privacy} if privacy else live.job.recoded,
+            }
             params = live.training.holdings.learner.params
         else:
             saved = self._stored_model(result)
@@ -156,7 +163,7 @@ class NetworkJob:
                 saved.params,
             )
         about = {name: value for name, value in about.items() if name not in _OF_A_VERDICT}
-        model_file.write(self.model_path, params, about | verdict)
+        model_file.write(self.model_path, private_linear.folded(params, about), about | verdict)
 
         row = {"algorithm": self.method, "status": verdict["status"], **result.content["row"]}
         row = row | {"bytes_sent": row.get("bytes_sent", entries.bytes_sent)} | verdict
@@ -169,13 +176,14 @@ class NetworkJob:
         ]
 
     def _terms(self, meeting: Meeting) -> str:
-        pool: Any = meeting.open_pool()
+        pool = meeting.open_pool()
         members = int(pool.max("the number of members", [meeting.members]))
-        if self.spec.epsilon:
+        if isinstance(self._data, PrivateData):
             self.part.folder.record(self._settings)  # What is spent from here on must resume.
-            pool = meeting.masked_pool()
-        terms = {"members": members, "description": self._data.described(pool)}
-        return json.dumps(terms, sort_keys=True)
+            description = self._data.surveyed(meeting.masked_pool(), self.journal)
+        else:
+            description = self._data.described(pool)
+        return json.dumps({"members": members, "description": description}, sort_keys=True)
 
     def _prepared(self, terms: dict[str, Any], own_runner: Runner) -> _Live:
         part, flags = self.part, self._flags
@@ -190,6 +198,7 @@ class NetworkJob:
         with self.journal.despite_a_full_disk():
             part.folder.record(self._settings, own.decided)
 
+        self.journal.entries.progress.pop("survey", None)  # Its secret is of no more use.
         problem, private = own.problem, own.private
         optimizer = recipes.make_optimizer(self.method, graph, own.recipe_for(self.method))
         examples = jax.device_put(problem.shares.load(0))
@@ -197,7 +206,13 @@ class NetworkJob:
         if private:
             accounts, lost = self._accounts(private.delta), self.journal.entries.progress
             private_steps = PrivateSteps(private, examples, problem.params, None, accounts, lost)
-        holdings = Holdings(optimizer, problem.params, None, self._checkpoints, private)
+        holdings = Holdings(
+            optimizer,
+            problem.params,
+            None,
+            self._checkpoints,
+            private_steps.private if private_steps else None,
+        )
         stopping = EarlyStopping("loss" if flags.validation else None, None, flags.stop_after)
         conduct = Conduct(part.name, accept=part.accept, early_stopping=stopping)
         training = Training(holdings, self.journal, conduct, private_steps)

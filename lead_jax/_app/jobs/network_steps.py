@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from lead_jax._app.jobs import attendance
 from lead_jax._app.jobs.attendance import Attendance
 from lead_jax._app.jobs.job import Job
 from lead_jax._app.jobs.network_results import OwnPart, Score
@@ -92,9 +91,8 @@ class NetworkSteps:
                 scores["validation_loss"] = Score(self._validation_loss(params), count, count)
             if problem.test and (tested := problem.tested(params)):
                 scores[f"test_{tested[0]}"] = Score(tested[1], *[len(problem.test[1])] * 2)
-        lost = training.private.lost_steps if training.private else 0
         away, name = self._attendance.too_long_away(), self._runner.kit.name
-        return OwnPart(name, scores, away, lost > attendance.SHARE * job.steps)
+        return OwnPart(name, scores, away)
 
     def _may_step(self) -> bool:
         """Not if the others have finished. It may first wait for those who are missing."""

@@ -11,7 +11,7 @@ import jax
 from tqdm import tqdm
 
 _SECONDS_BETWEEN_LINES = 10
-_ONLY_IN_JSON = ("privacy", "recoded", "by_site")
+_ONLY_IN_JSON = ("privacy", "simulated_privacy", "recoded", "by_site")
 
 
 def say(text: str) -> None:
@@ -74,7 +74,8 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
 def flat(row: Mapping[str, Any]) -> dict[str, Any]:
     """With its ε in place of the whole guarantee."""
     own = {name: value for name, value in row.items() if name not in _ONLY_IN_JSON}
-    return own | ({"epsilon_spent": row["privacy"]["epsilon"]} if "privacy" in row else {})
+    privacy = row.get("privacy") or row.get("simulated_privacy")
+    return own | ({"epsilon_spent": privacy["epsilon"]} if privacy else {})
 
 
 def aligned(lines: Sequence[Sequence[str]]) -> str:

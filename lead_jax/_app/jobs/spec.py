@@ -173,9 +173,11 @@ class Spec:
     svrg: bool = _flag("reduce the variance of mini-batch gradients", default=False)
     seed: int = _flag("fixes the random choices (default: 0)", "S", 0, type=int)
 
-    epsilon: float | None = _flag("train so that each row has this ε", "E", type=float)
+    epsilon: float | None = _flag(
+        "train so that each row, or each --unit, has this ε", "E", type=float
+    )
     delta: float | None = _flag("default: 1e-5, or less from 100,000 rows", "D", type=float)
-    clip: float | None = _flag("the most norm of a row's gradient (default: 1)", "C", type=float)
+    clip: float | None = _flag("plain clipping of each gradient to this norm", "C", type=float)
     noise: str | None = _flag(
         "shared noise cancels between sites (default); local holds against all of them together",
         choices=["shared", "local"],
@@ -184,7 +186,8 @@ class Spec:
     noise_ratio: float | None = _flag(
         "a pair's noise over a site's own (default: 2)", "R", type=float
     )
-    classes: str | None = _flag("the target's classes, so that none is learnt from the rows", "A,B")
+    classes: str | None = _flag("the target's classes, so that none is paid for", "A,B")
+    unit: str | None = _flag("protect together all rows that share this column's value", "COLUMN")
 
     def __post_init__(self) -> None:
         for name, (least, most) in _WHOLE.items():
@@ -199,7 +202,7 @@ class Spec:
             )
         if self.problem and not self.problem.endswith(".py"):
             checks.choice("problem", self.problem, ["linear", "logistic", *NETWORKS, *TEXT_MODELS])
-        for name in ("target", "agent_column"):
+        for name in ("target", "agent_column", "unit"):
             if getattr(self, name) is not None and not str(getattr(self, name)).strip():
                 raise ValueError(
                     f"{flag_of(name)} is empty. Give a column's name, or leave it out."
@@ -226,6 +229,13 @@ class Spec:
         }
         for reason in (reason for reason, is_given in voiding.items() if is_given):
             raise ValueError(f"{reason}. That would void the guarantee of --epsilon. Leave it out.")
+        if self.unit is not None and (
+            self.holdout or self.samples or self.split not in (None, "shuffled")
+        ):
+            raise ValueError(
+                "--holdout, --samples and --split would part a unit's rows. Leave them out, and"
+                " give --test a file."
+            )
         if self.l2:
             raise ValueError("--l2 would be clipped with each row's gradient. Use --weight-decay.")
         if self.missing != "mean":
@@ -337,3 +347,14 @@ def add_flags(parser: argparse.ArgumentParser, names: Collection[str], **changes
         add = parser.add_argument_group(heading).add_argument
         for name in (name for name in section(first) if name in names):
             add(flag_of(name), **{**FLAGS[name], **changes.get(name, {})})
+
+
+def add_ledger_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what all runs with --epsilon may spend").add_argument
+    add("--ledger", metavar="FILE", help="count it there (default: in a file for this --data)")
+    add(
+        "--budget",
+        type=float,
+        metavar="EPSILON",
+        help="refuse a run that takes the ledger past this",
+    )

@@ -50,9 +50,13 @@ def summarize(
     if history.evaluation_bytes:
         row["evaluation_bytes"] = history.evaluation_bytes
     if private := job.private:
-        spent = [*private.beside, private.release(row["steps"])]
-        row["privacy"] = private.guarantee(job.topology.agents, spent) | {"simulated": SIMULATED}
-    return Summary(model, row, advice)
+        found = private.guarantee(job.topology.agents, [private.release(row["steps"])])
+        if private.is_secret:
+            row["privacy"] = found | {"against": "everyone who is given the model"}
+        else:  # Its settings are those of a guarantee, and it states none.
+            settings = {k: v for k, v in found.items() if k not in ("unit", "against", "public")}
+            row["simulated_privacy"] = settings | {"simulated": SIMULATED}
+    return Summary(job.exported(model), row, advice)
 
 
 def _agents_score(job: Job, state: State) -> float:

@@ -1,6 +1,6 @@
 """Differential privacy on public tables, and on label-sorted MNIST with 8 sites of 1,000 rows.
 
-python -m experiments.privacy tables --python PYTHON         That Python has diffprivlib.
+python -m experiments.privacy tables --python PYTHON         That Python has torch and opacus.
 python -m experiments.privacy tuning                         The tables that chose the defaults.
 python -m experiments.privacy accuracy MNIST --out FOLDER    The table and the figure.
 python -m experiments.privacy sites MNIST                    Real sites, at ε = 1.

@@ -22,7 +22,7 @@ _SITES, _TRAINED_ON = "abc", 0.8
 
 
 def measured(table: Table, seeds: Sequence[int], peer: str | None = None) -> Row:
-    """`peer` is a Python that has diffprivlib."""
+    """`peer` is a Python that has torch and opacus."""
     frame = table.read().sample(frac=1, random_state=0)
     train, test = np.split(np.arange(len(frame)), [int(_TRAINED_ON * len(frame))])
     truth = frame[table.target]
@@ -66,7 +66,7 @@ def measured(table: Table, seeds: Sequence[int], peer: str | None = None) -> Row
             np.savez(
                 path := Path(name, "peer.npz"), inputs=inputs, labels=labels, trained_on=len(train)
             )
-            words = Path(__file__).with_name("diffprivlib_worker.py"), path, *seeds
+            words = Path(__file__).with_name("opacus_tables_worker.py"), path, *seeds
             theirs = json.loads(subprocess.check_output([peer, "-W", "ignore", *map(str, words)]))
             row["their gap closed %"], row["their mean off %"] = judged(list(map(np.array, theirs)))
     print(row, file=sys.stderr)

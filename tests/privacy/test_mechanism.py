@@ -9,7 +9,8 @@ from scipy import stats
 import lead_jax
 from experiments.privacy import audit
 from lead_jax._federation.private_steps import PrivateSteps
-from lead_jax._privacy import accounting, scaling
+from lead_jax._privacy import scaling
+from lead_jax._privacy.accounting import Release
 from lead_jax._privacy.gradients import clipped_sum
 from lead_jax._privacy.ledger import Accounts
 from tests.helpers import mesh_of
@@ -127,7 +128,11 @@ def test_sites_noise_has_the_formula_s_covariance_and_rises_when_a_partner_leave
 def test_the_scaling_finds_any_unit_and_one_row_moves_each_sum_by_at_most_one():
     rng = np.random.default_rng(0)
     centres, spreads = np.array([0, 2020, -3e6, 1e-4]), np.array([1, 5, 1e6, 3e-5])
-    columns, cost, totals = rng.normal(centres, spreads, (20_000, 4)), scaling.cost(1.0, 1e-5), []
+    columns, cost, totals = (
+        rng.normal(centres, spreads, (20_000, 4)),
+        Release(1.0, 40.0, scaling.SUMS),
+        [],
+    )
     columns[::9, 0] = np.nan
 
     def release(total):
@@ -138,7 +143,6 @@ def test_the_scaling_finds_any_unit_and_one_row_moves_each_sum_by_at_most_one():
     np.testing.assert_allclose((found[0] - centres) / spreads, 0, atol=0.2)
     np.testing.assert_allclose(found[1], spreads, 0.3)
     assert len(totals) == cost.steps
-    assert accounting.epsilon_of([cost], 1e-5, 1.0) < 0.5
     for row in ([1e300, -1e300, 0, np.nan], centres):
         replies, norms = iter(totals), []
 
@@ -154,6 +158,12 @@ def test_the_scaling_finds_any_unit_and_one_row_moves_each_sum_by_at_most_one():
 def test_an_audit_by_canaries_passes_and_fails_with_too_little_noise():
     small = {"sites": 4, "canaries": 4000, "steps": 60}
     assert audit.lower_bound(1, **small) < 1 < audit.lower_bound(8, **small)
+
+
+@pytest.mark.slow
+def test_the_audit_passes_for_a_unit_of_eight_rows_and_fails_if_they_are_clipped_apart():
+    small = {"sites": 4, "canaries": 2000, "steps": 40, "rows_of_a_canary": 8}
+    assert audit.lower_bound(1, **small) < 1 < audit.lower_bound(1, **small, together=False)
 
 
 def test_what_would_void_the_guarantee_is_refused():

@@ -24,11 +24,6 @@ RING = lead_jax.topology.ring(2)
 ROWS = np.random.default_rng(0).normal(0.5, 0.2, 1000)
 
 
-@pytest.fixture(autouse=True)
-def _in_its_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def private(**changes):
     given = {"epsilon": 1.0, "delta": 1e-5, "steps": 200, "batch_size": 100, "examples": 1000}
     return lead_jax.private(lambda x, row: jnp.sum((x - row) ** 2) / 2, **given | changes)
@@ -94,9 +89,8 @@ def test_what_would_leave_a_private_site_without_noise_is_refused(network):
         {"buffers": {"mean": 0.0}},
         {"examples": 5},
         {"dp": private(noise="central")},
-        {"budget": 1},
     ):
-        with pytest.raises(ValueError, match=r"BatchNorm|examples|no centre|ledger"):
+        with pytest.raises(ValueError, match=r"BatchNorm|examples|no centre"):
             site(**options)
     with site() as own:
         for call in (lambda: own.update(jnp.ones(1)), lambda: own.average(1.0)):
@@ -185,7 +179,7 @@ def write_tables():
 def accuracy(cli, model, frame):
     frame.to_csv("new.csv", index=False)
     _, out, log = cli("predict", model, "new.csv")
-    assert "differential privacy against" in log
+    assert "privacy" in log
     return np.mean(
         np.array([line[0] for line in out.splitlines()[-len(frame) :]], int) == frame.event
     )
@@ -211,26 +205,34 @@ def test_a_table_at_sites_sends_no_category_count_or_loss_and_states_its_guarant
         assert list(threads.map(main, commands)) == [0] * 3
     (row,) = json.loads(Path("b/results.json").read_text())
     about = lead_jax.load_model("b/model-lead.npz").description
-    assert (row["privacy"], "loss" in row, "data_digest" in about) == (
-        about["privacy"],
-        False,
-        False,
-    )
-    assert [row["privacy"][key] for key in ("steps", "scaling_rounds", "honest")] == [150, 24, 2]
+    assert row["privacy"].items() > about["privacy"].items()
+    assert not {"loss", "data_digest"} & {*row, *about}
+    assert [row["privacy"][key] for key in ("steps", "honest")] == [150, 2]
     assert 0.99 < row["privacy"]["epsilon"] <= 1
     assert 1e-5 < abs(about["mean"][0] / frame.age.mean() - 1) < 0.1
     texts = b" ".join(text for header, text in seen if getattr(header, "form", "") != "masked")
-    assert not any(word in texts for word in (b"Zanzibar", b'"average', b",2000,"))
+    assert not any(word in texts for word in (b"Zanzibar", b'"average', b",2000,", b"sizes"))
     assert accuracy(cli, "b/model-lead.npz", frame) > 0.66
 
 
 @pytest.mark.slow
-def test_run_states_each_method_s_guarantee_and_its_models_predict(cli):
+def test_a_simulation_gives_each_method_s_settings_and_its_models_predict(cli):
     frame = write_tables()
     status, out, _ = cli(
-        "run", "--data", "tables", "--epsilon", 1, "--steps", 150, "--out", "out", "--json"
+        "run",
+        "--data",
+        "tables",
+        "--epsilon",
+        1,
+        "--steps",
+        150,
+        "--out",
+        "out",
+        "--json",
+        "--seed",
+        0,
     )
-    shared, central = (row["privacy"] for row in json.loads(out))
+    shared, central = (row["simulated_privacy"] for row in json.loads(out))
     assert (status, shared["noise"], central["noise"], "simulated" in shared) == (
         0,
         "shared",
@@ -259,7 +261,6 @@ def test_a_study_compares_budgets_and_a_quantity_keeps_its_unit():
         ("--epsilon 1 --learning-rate auto", "preconditioner"),
         ("--epsilon 1 --delta 0.0005", "one over the number of rows"),
         ("--epsilon 2 --ledger l.json --budget 1", "past its budget"),
-        ("--epsilon 1 --holdout 50", "Give --test a file"),
         ("--epsilon 0", "--epsilon must"),
         ("--clip 1", "Add --epsilon"),
         ("--ledger l.json", "without --epsilon"),

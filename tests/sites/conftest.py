@@ -1,3 +1,4 @@
+import collections
 import contextlib
 
 import pytest
@@ -6,6 +7,7 @@ from lead_jax._app.cli import main
 from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.spec import Spec
+from lead_jax._federation.private_steps import PrivateSteps
 from tests.sites.jobs import NAMES, Jobs
 from tests.sites.loops import Loops
 from tests.sites.memory import Network
@@ -46,7 +48,14 @@ def jobs(network, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Folder, "_draw", lambda self, _: (self.path / "curves.png").write_text("."))
     network(NAMES)
-    return Jobs
+    gradients, pay = collections.Counter(), PrivateSteps._pay
+
+    def counted(self):
+        pay(self)
+        gradients[self._noise._node.kit.name] += 1
+
+    monkeypatch.setattr(PrivateSteps, "_pay", counted)
+    return lambda kind: Jobs(kind, gradients)
 
 
 @pytest.fixture

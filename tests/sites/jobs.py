@@ -43,8 +43,9 @@ def table(seed, rows, shift=0.0, sign=1):
 class Jobs:
     """It works in the current folder, which has the kits."""
 
-    def __init__(self, kind):
-        self.kind = kind
+    def __init__(self, kind, gradients):
+        """`gradients` counts each site's private ones."""
+        self.kind, self.gradients = kind, gradients
         for seed, name in enumerate(NAMES):
             table(seed, 1000, shift=(seed - 1) / 2).to_csv(f"{name}.csv", index=False)
             table(seed + 3, 1000, sign=-1).to_csv(f"old-{name}.csv", index=False)

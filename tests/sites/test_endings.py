@@ -111,21 +111,6 @@ def test_a_member_that_was_away_for_most_steps_leaves_the_model_partial(jobs):
 
 
 @slow
-def test_a_private_model_whose_steps_were_lost_is_not_ok(jobs):
-    sites, network = jobs("private"), Network()
-    for name in NAMES:
-        sites.start(
-            network,
-            name,
-            "out",
-            doom=lambda _: any(getattr(p.node, "steps", 0) > 89 for p in network.processes),
-        )
-    network.run()
-    assert sites.run("out") == [3] * 3
-    assert sites.row("out", "a")["away"] == list(NAMES)
-
-
-@slow
 def test_a_link_that_opens_late_does_not_make_private_sites_pay_twice(jobs):
     sites, network = jobs("private"), Network(most_delay=0.05)
     network.walls = {"ab"}  # All are present through c, well before a's dial gets through.

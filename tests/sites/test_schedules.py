@@ -5,6 +5,7 @@ had at every site.
 """
 
 import collections
+import json
 import random
 import shutil
 from pathlib import Path
@@ -13,12 +14,24 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from lead_jax._privacy.accounting import Release, epsilon_of
+from lead_jax._privacy.ledger import default_ledger
 from tests.sites.jobs import NAMES, STEPS, is_near_the_end, statuses
 from tests.sites.memory import Network
 
 # The distance from the unbroken run's model, over that model's norm. A private run has new noise,
 # so there it is the mean distance between the two models' probabilities.
 TOLERANCES = {"table": 1e-5, "plan": 0, "network": 0.02, "private": 0.05}
+
+
+def releases_in(path):
+    return (
+        [Release(*own) for own in json.loads(path.read_text())["releases"]] if path.exists() else []
+    )
+
+
+def steps_in(path):
+    return sum(release.steps for release in releases_in(path) if release.sampling_rate < 1)
 
 
 class Schedule:
@@ -37,6 +50,7 @@ class Schedule:
         self.is_stale = seed % 4 == 3
         if self.is_stale:
             self.leave_a_stale_folder()
+        self.gradients_before = collections.Counter(jobs.gradients)
 
     def leave_a_stale_folder(self):
         """Site b keeps the folder of a broken-off job, in which the others had other rows."""
@@ -105,8 +119,33 @@ class Schedule:
         if len(say_ok) < len(NAMES):  # The sites' owners try once more, together.
             before, say_ok = say_ok, self.checked(dict(zip(NAMES, jobs.run(self.out), strict=True)))
             assert say_ok == list(NAMES) or not before, "An ok result cannot be had at every site."
+        if jobs.kind == "private":
+            self.require_that_all_is_counted()
         assert len({jobs.weights(self.out, name).tobytes() for name in say_ok}) <= 1
         return say_ok
+
+    def require_that_all_is_counted(self):
+        """By the gradients that were really taken, whatever became of them."""
+        rows = [row for name in NAMES if (row := self.jobs.row(self.out, name))]
+        for name in NAMES:
+            taken, own = (
+                self.jobs.gradients[name] - self.gradients_before[name],
+                Path(self.out, name),
+            )
+            ledgers = (default_ledger(f"{old}{name}.csv") for old in ("", "old-"))
+            assert sum(map(steps_in, ledgers)) >= self.jobs.gradients[name]
+            if not (own / "spent.json").exists():
+                assert not taken
+                continue
+            assert taken <= steps_in(own / "spent.json") <= STEPS
+            survey = [r for r in releases_in(own / "spent.json") if r.sampling_rate == 1]
+            for privacy in (row["privacy"] for row in rows if name in row["sites"]):
+                steps = Release(privacy["sampling_rate"], privacy["noise_multiplier"], taken)
+                assert (
+                    epsilon_of([*survey, steps], 1e-5, 8)
+                    <= privacy["epsilon"] * (1 + 1e-6)
+                    <= 8.001
+                )
 
     def checked(self, exits):
         jobs, say_ok = self.jobs, []

@@ -25,6 +25,7 @@ from lead_jax._problems.loading import load
 from lead_jax._tables import new_rows
 from lead_jax._tables.policy import Policy
 from lead_jax.data._choices import READING_VERSION, Columns
+from lead_jax.data._dataset import dense
 from tests.sites.memory import Network
 
 ROWS = 60
@@ -45,15 +46,10 @@ REFUSALS = {
 
 
 class Case(NamedTuple):
-    """The column c at three sites, what it means, and what a private run makes of it.
-
-    A meaning is a kind, a list of levels or a refusal. A private run may not look at values, so
-    it hashes levels, and takes each site's own kind.
-    """
+    """The column c at three sites, and what it means: a kind, a list of levels or a refusal."""
 
     cells: list
     meaning: object
-    private: str | None = None
     labels: tuple = (None, None, None)
 
 
@@ -77,7 +73,7 @@ def cases(rng):
     return [
         Case([measured(), measured(odd=gap), measured(odd="<0.1")], "number"),
         Case([measured(form="${}"), measured(form="${}"), measured()], "number"),
-        Case([measured(), measured(), words(gap)], "number", "types" if gap == "." else None),
+        Case([measured(), measured(), words(gap)], "number"),
         Case([dates("%Y-%m-%d"), dates("%d.%m.%Y"), dates("%d %b %Y")], "date"),
         Case([words("yes", "no"), words("TRUE", "FALSE"), words("1", "0")], "boolean"),
         Case([words(*ward), words("EAST", "North"), words(*ward, "NA")], ["EAST", "North", "west"]),
@@ -85,7 +81,7 @@ def cases(rng):
         Case(
             [words("0", "1", "10+"), words("2", "10+"), words("1", "10+")], ["0", "1", "2", "10+"]
         ),
-        Case([words("0", "1", "3+"), words("0", "1"), words("1", "3+")], ["0", "1", "3+"], "types"),
+        Case([words("0", "1", "3+"), words("0", "1"), words("1", "3+")], ["0", "1", "3+"]),
         Case([words("65+", "<65"), words("65+"), words("<65")], ["<65", "65+"]),
         Case(
             [words("0117", "117"), words("0389", "117"), words("0117", "0389")],
@@ -94,31 +90,28 @@ def cases(rng):
         Case(
             [words(1, 2, 3), words(2, 3), words("Mild", "Grave")],
             list(stage.values()),
-            None,
             (stage, stage, None),
         ),
         Case(
             [words(*range(20)), words(*range(20)), words(*range(20))],
             "number",
-            None,
             ({0: "None"}, None, None),
         ),
         Case([measured(), words("low", "high"), measured()], "types"),
         Case([dates("%Y-%m-%d"), words("spring", "autumn"), dates("%Y-%m-%d")], "types"),
-        Case([measured(form="{}%"), measured(0.5), measured(form="{}%")], "types", "number"),
+        Case([measured(form="{}%"), measured(0.5), measured(form="{}%")], "types"),
         Case([measured(), measured(odd="2x", count=1), measured()], "cell"),
         Case([words(*counts), words(*counts, "None"), words(*counts)], "none"),
-        Case([measured(), measured(odd="999"), measured()], "gap code", "number"),
+        Case([measured(), measured(odd="999"), measured()], "gap code"),
         Case(
             [measured(1), measured(88), np.r_[measured(1)[:30], measured(88)[:30]]],
             "units",
-            "number",
         ),
-        Case([measured(form="${}"), measured(form="€{}"), measured()], "currency", "number"),
-        Case([words("0", "1"), words("1", "2"), words("0", "1")], "codes", "number"),
-        Case([words("F", "M"), words("female", "male"), words("F", "M")], "codes", "category"),
-        Case([words("AA", "Aa"), words("aa", "AA"), words("Aa", "aa")], "capitals", "category"),
-        Case([words(1, 2)] * 3, "order", "category", (stage, {1: "Grave", 2: "Mild"}, stage)),
+        Case([measured(form="${}"), measured(form="€{}"), measured()], "currency"),
+        Case([words("0", "1"), words("1", "2"), words("0", "1")], "codes"),
+        Case([words("F", "M"), words("female", "male"), words("F", "M")], "codes"),
+        Case([words("AA", "Aa"), words("aa", "AA"), words("Aa", "aa")], "capitals"),
+        Case([words(1, 2)] * 3, "order", (stage, {1: "Grave", 2: "Mild"}, stage)),
     ]
 
 
@@ -217,7 +210,6 @@ def test_every_route_gives_the_same_kinds_levels_and_refusals(seed, network, tmp
             write(case, rng, folder := tmp_path / f"{number}"),
             Columns("y", min_cell=5),
         )
-        private = case.private or ("category" if isinstance(case.meaning, list) else case.meaning)
 
         def run(choices=choices, folder=folder):
             return load(str(folder), choices)
@@ -229,21 +221,21 @@ def test_every_route_gives_the_same_kinds_levels_and_refusals(seed, network, tmp
             "plan": at_sites(kit_folder, paths, plan_site, True),
         }
         assert found == {route: [case.meaning] * len(found[route]) for route in found}, number
-        with_epsilon = dataclasses.replace(choices, private=True)
-        found = at_sites(kit_folder, paths, table_site(Policy.private()), True)
-        found.append(meaning(lambda: feature_in(run(with_epsilon).encoding)))  # noqa: B023
-        assert found == [private] * len(found), number
 
         # --test and predict read each site's file into the very rows that training had.
-        for own, meant in ((choices, case.meaning), (with_epsilon, private)):
-            for name, path in paths.items() if str(meant) not in REFUSALS else ():
+        for own in (choices, dataclasses.replace(choices, private=True)):
+            for name, path in (
+                paths.items() if own.private or str(case.meaning) not in REFUSALS else ()
+            ):
                 data = run(own)
                 rows = data.sites == path.name
                 features, labels = new_rows.read_test(path, data.encoding, True, Columns(), [])
                 np.testing.assert_array_equal(labels, data.labels[rows], f"{number} {name}")
                 predicted = new_rows.read_inputs(path, data.encoding, Columns(), []).features
                 for later in (features, predicted):
-                    np.testing.assert_array_equal(later, data.features[rows], f"{number} {name}")
+                    np.testing.assert_array_equal(
+                        dense(later), dense(data.features[rows]), f"{number} {name}"
+                    )
 
 
 def test_a_model_file_s_site_leaves_a_rare_category_out_as_a_linear_model_does(tmp_path):

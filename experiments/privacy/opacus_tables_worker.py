@@ -55,7 +55,7 @@ def main() -> None:
             return layer(x[count:])
 
     grid = itertools.product(CLIPS, STEP_LENGTHS)
-    best = min(grid, key=lambda cell: float(loss(scores(*cell, seeds[0]), y[count:])))
+    best = min(grid, key=lambda cell: float(loss(scores(cell[0], cell[1], seeds[0]), y[count:])))
     runs = [scores(*best, seed).double() for seed in seeds]
     print(
         json.dumps(

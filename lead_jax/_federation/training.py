@@ -221,13 +221,12 @@ class Training:
         with self._node.lock:
             return sorted({*self._node.links.missing, *self._still_starting()})
 
-    def pause_for_the_absent(self) -> bool:
+    def pause_for(self, absent: list[str]) -> bool:
         """Take no step until they are back, or for `wait` seconds. Returns whether any came."""
         if not self._runner.gathering.is_late:
             with self._in_a_meeting():
-                before = self.absent()
                 self._await(lambda: self._awaited() + self._still_starting())
-                return self.absent() != before
+                return self.absent() != absent
         return False
 
     def fetch_the_final_model(self, least_step: int) -> bool:

@@ -37,11 +37,12 @@ def calibrated(problem: Problem, learning_rate: float, steps: int) -> Problem:
     rate = model.calibration_norm / learning_rate * (1 if is_quantity else 4)
     offset, slope = rate * min(_OFFSET_TIME / steps, 0.5), rate * min(_SLOPE_TIME / steps, 0.3)
     model, bias = dataclasses.replace(model, offset=offset, slope=slope), problem.params["bias"]
+    unit = about.get("target", {"scale": 1, "mean": 0})
     return dataclasses.replace(
         problem,
         loss_fn=model.loss,
         params=problem.params | {"offset": 0 * bias, "slope": 0 * bias.sum()},
-        scores=model.scores,
+        scores=lambda *given: model.scores(*given) * unit["scale"] + unit["mean"],
         description=about | {"calibration": {"offset": offset, "slope": slope}},
     )
 

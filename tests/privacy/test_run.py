@@ -44,22 +44,9 @@ def test_a_model_is_calibrated_and_near_the_pooled_fit(target, cli):
     pooled, truth = (fit.fit() if target == "cost" else fit.fit(disp=0)).predict(), table[target]
 
     def judged(*flags):
-        words = (
-            "--epsilon",
-            1,
-            "--agents",
-            3,
-            "--split",
-            "shuffled",
-            "--algorithm",
-            "lead",
-            "--seed",
-            0,
-        )
-        assert (
-            cli("run", "--data", "own.csv", *words, *flags, "--out", out := f"out{len(flags)}")[0]
-            == 0
-        )
+        words = "--epsilon 1 --agents 3 --split shuffled --algorithm lead --seed 0"
+        out = f"out{len(flags)}"
+        assert cli("run", "--data", "own.csv", *words.split(), *flags, "--out", out)[0] == 0
         model = lead_jax.load_model(f"{out}/model-lead.npz")
         assert model.params.keys() == {"weights", "bias"}
         if target == "cost":
@@ -105,7 +92,8 @@ def test_without_a_seed_nobody_can_repeat_the_noise_and_with_one_no_guarantee_is
     assert model.description["mean"] != other.description["mean"]
     assert not np.array_equal(model.params["weights"], other.params["weights"])
     assert model.description["privacy"]["epsilon"] == pytest.approx(1, abs=0.01)
-    assert "Each row has (1, 1e-05)-differential privacy" in log
+    stated = model.description["privacy"]["epsilon"]
+    assert f"Each row has ({stated:.3g}, 1e-05)-differential privacy" in log
     assert "Public: the number of rows, and the header" in log
     assert not {"ledger", "ledger_epsilon"} & model.description["privacy"].keys()
     assert first["privacy"]["ledger_epsilon"] < 1.01 < 1.3 < second["privacy"]["ledger_epsilon"]

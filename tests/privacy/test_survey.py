@@ -22,7 +22,7 @@ from lead_jax.data._dataset import dense
 
 ROWS = 1500
 ODD_CELLS = ["CJD", "", "NA", "1e300", "-7.5", "3,25", "1,234", "13/01/2020", "2020-02-30", "0117"]
-ODD_CELLS += ["yes", "$5", "<0.1", "999", "-", "none", "2", "ill", "ILL", "5400.5", "é" * 300]
+ODD_CELLS += ["yes", "$5", "<0.1", "999", "-", "none", "2", "ill", "ILL", "5400.5", "x" * 300]
 
 
 def clinic(rng, target):

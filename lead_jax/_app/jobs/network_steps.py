@@ -98,7 +98,7 @@ class NetworkSteps:
         """Not if the others have finished. It may first wait for those who are missing."""
         training = self._training
         while self._attendance.must_wait_for(absent := training.absent(), training.step_of_the_job):
-            if not training.pause_for_the_absent():
+            if not training.pause_for(absent):
                 break
         if training.fetch_the_final_model(self._job.steps):
             return False

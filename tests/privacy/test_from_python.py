@@ -124,7 +124,8 @@ def test_a_validation_is_pooled_noised_and_paid_for(loops):
     [
         (0.1, 0.05, 600, 10),
         (0.5, 0.01, 10**4, 10),
-        pytest.param(1, 0.001, 10**6, 1, marks=pytest.mark.slow),
+        pytest.param(1, 0.003, 10**5, 1, marks=pytest.mark.slow),
+        pytest.param(1, 0.001, 10**6, 1, marks=pytest.mark.soak),
     ],
 )
 def test_the_accountant_is_within_2_percent_of_a_fine_grid(epsilon, rate, count, near):

@@ -17,6 +17,7 @@ from lead_jax._federation.identity import authority, kits
 from lead_jax._federation.net import wire
 from lead_jax._federation.net.node import Node
 from lead_jax._federation.protocol.messages import Message, Pooled
+from tests.helpers import few_and_many
 from tests.sites.helpers import nodes, until
 
 
@@ -82,9 +83,10 @@ def test_a_proxy_is_used_when_it_is_asked_for_and_only_then(network, monkeypatch
         kits.load(folder / "B", "proxy.example")
 
 
-@pytest.mark.slow
-def test_a_link_of_one_megabit_holds_under_large_messages(network, log):
-    folder, body = network("aB"), bytes(12_500_000)
+@pytest.mark.parametrize("size", few_and_many(4_000_000, 12_500_000))
+def test_a_link_of_one_megabit_holds_under_large_messages(size, network, log):
+    """Either takes longer than the silence after which a peer is dropped."""
+    folder, body = network("aB"), bytes(size)
     with proxy(125_000) as (url, asked), nodes(folder / "a", kits.load(folder / "B", url)) as both:
         until(lambda: all(node.links.peers for node in both))
         peers = [next(iter(node.links.peers.values())) for node in both]

@@ -18,7 +18,8 @@ import lead_jax
 from lead_jax._app.cli.demo import loopback_addresses
 
 DOCS = Path(__file__).parent.parent / "docs"
-PAGES = [*sorted(DOCS.glob("guides/*.md")), DOCS / "library.md", DOCS / "command-line.md"]
+PAGES = sorted(DOCS.glob("guides/*.md"))
+PAGES += [DOCS / f"{name}.md" for name in ("library", "command-line", "privacy")]
 
 
 def public(module):

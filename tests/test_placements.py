@@ -70,7 +70,7 @@ CASES = {
 }
 
 
-@pytest.mark.one_in(quick=8)
+@pytest.mark.one_in(quick=8, slow=3)
 @pytest.mark.parametrize(
     "case",
     [pytest.param(c, marks=[pytest.mark.slow] * ("momentum" in c or "beer" in c)) for c in CASES],

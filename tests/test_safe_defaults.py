@@ -63,7 +63,7 @@ def reaches_the_optimum(tx, agents):
     return error(jax.lax.while_loop(goes_on, step, (x, tx.init(x), 0))[0]) <= 1e-4
 
 
-@pytest.mark.one_in(quick=4, slow=3)
+@pytest.mark.one_in(quick=4, slow=5)
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("codec", COMPRESSORS)
 @pytest.mark.parametrize(

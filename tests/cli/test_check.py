@@ -36,7 +36,7 @@ def printing(**fields):
     return f"print({msgspec.json.encode(found).decode()!a}, flush=True)"
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_a_healthy_machine_passes(cli):
     status, out, _ = cli("check")
     assert (status, out.count(" right "), "is the default" in out) == (0, 6, True)

@@ -12,7 +12,7 @@ from sklearn import datasets, linear_model, preprocessing
 import lead_jax
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._utils import files, memory
-from tests.helpers import assert_close, few_and_many, fitted, save_table
+from tests.helpers import assert_close, fitted, save_table
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -168,7 +168,7 @@ def test_a_verdict_can_fail(cli, tmp_path):
 
 
 @pytest.mark.optimized
-@pytest.mark.slow
+@pytest.mark.soak
 def test_sorted_mnist_matches_centralized_sgd(cli, data_folder):
     out = cli("run", "--data", data_folder / "mnist", "--json")[1]
     lead, nids, centralized = json.loads(out)
@@ -177,11 +177,11 @@ def test_sorted_mnist_matches_centralized_sgd(cli, data_folder):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize("size", few_and_many("--quick --steps 8 --seeds 1", "--quick"))
-def test_the_quick_reproduction_draws_every_figure(size, cli, data_folder, tmp_path):
+@pytest.mark.soak
+def test_the_quick_reproduction_draws_every_figure(cli, data_folder, tmp_path):
     mnist = data_folder / "mnist"  # It stands in for CIFAR-10 too.
     flags = "--data", mnist, "--cifar", mnist, "--out", tmp_path
-    report = cli("reproduce", *size.split(), *flags)[1]
+    report = cli("reproduce", "--quick", *flags)[1]
     assert "Not run" not in report
     assert len(list(tmp_path.glob("figure?.png"))) == 9
 

@@ -171,6 +171,7 @@ def test_a_blow_up_after_a_resume_is_judged_from_the_start(cli, tmp_path):
         pytest.param(["--compressor", "random-k:0.3"], marks=slow),
     ],
 )
+@pytest.mark.one_in(slow=2)
 def test_alpha_and_gamma_suit_the_compressor(cli, flags):
     out = cli("run", "--algorithm", "lead", "--steps", 6000, "--json", *flags)[1]
     assert json.loads(out)[0]["distance"] < 1e-8

@@ -29,7 +29,7 @@ def free_address():
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_three_processes_agree_with_one_on_an_irregular_graph_and_unequal_shares(
     cli, start, tmp_path
 ):

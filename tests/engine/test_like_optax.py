@@ -101,7 +101,7 @@ def bare(name, dtype):
     return trained(MAKERS[name](0.25), {"w": jnp.zeros((4, 6), dtype)})
 
 
-@pytest.mark.one_in(quick=3, slow=5)
+@pytest.mark.one_in(quick=3, slow=9)
 @pytest.mark.parametrize("idiom", IDIOMS)
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MAKERS]

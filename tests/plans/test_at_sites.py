@@ -251,7 +251,7 @@ def test_processes_outlast_a_sigkill_and_write_the_files_of_an_unbroken_run(
     assert "is finished" in finish(start(*command("b", "site", "--resume")))[2]
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_a_wide_model_at_sites_is_the_rehearsal_s(network, rehearse):
     (wanted,) = rehearse(noisy(510)[0], model("y ~ .", l1=0.03, open_models=True))[1]
     network("abc")

@@ -35,7 +35,8 @@ def written(target, rows=9000):
 
 
 @pytest.mark.parametrize(
-    "target", ["died", pytest.param("cost", marks=slow), pytest.param("grade", marks=slow)]
+    "target",
+    ["died", pytest.param("cost", marks=slow), pytest.param("grade", marks=pytest.mark.soak)],
 )
 def test_a_model_is_calibrated_and_near_the_pooled_fit(target, cli):
     """With plain clipping the mean risk is halved, and the costs are worse than a constant."""

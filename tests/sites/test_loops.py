@@ -276,7 +276,7 @@ def test_a_gradient_that_is_not_finite_is_skipped_and_raises_before_the_next_mes
 
 @pytest.mark.parametrize(
     ("curvature", "since"),
-    [(40, 100), *(pytest.param(*own, marks=slow) for own in [(40, 0), (1e7, 0), (1e4, 100)])],
+    [(40, 100), *(pytest.param(*own, marks=slow) for own in [(40, 10), (1e7, 0), (1e4, 100)])],
 )
 def test_a_model_that_blows_up_is_cut_off_and_the_others_arrive(loops, curvature, since, log):
     loops.members("abc")

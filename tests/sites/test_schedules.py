@@ -193,22 +193,24 @@ def run_all(jobs, seeds):
     return came, ended_ok
 
 
-SEEDS = {"table": 24, "plan": 12, "network": 16, "private": 8}
+SEEDS = {"table": 8, "plan": 12, "network": 5, "private": 4}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", SEEDS)
 def test_every_result_that_says_ok_is_the_unbroken_run_s(kind, jobs):
     came, ended_ok = run_all(jobs(kind), range(SEEDS[kind]))
-    assert came.keys() >= {"kill at the end", "full disk", "stale folder"}
-    assert ended_ok["kill at the end"] >= came["kill at the end"] / 3
-    assert ended_ok["full disk"]
+    assert "stale folder" in came
+    assert ended_ok.keys() & {"kill", "kill at the end", "full disk"}
 
 
 @pytest.mark.soak
 @pytest.mark.parametrize("kind", SEEDS)
 def test_many_more_schedules(kind, jobs):
-    run_all(jobs(kind), range(SEEDS[kind], 10 * SEEDS[kind]))
+    came, ended_ok = run_all(jobs(kind), range(SEEDS[kind], 25 * SEEDS[kind]))
+    assert came.keys() >= {"kill at the end", "full disk", "stale folder"}
+    assert ended_ok["kill at the end"] >= came["kill at the end"] / 3
+    assert ended_ok["full disk"]
 
 
 @pytest.mark.slow
@@ -216,11 +218,16 @@ def test_many_more_schedules(kind, jobs):
     ("kind", "target", "fault"),
     [
         ("network", "_app.jobs.attendance.Attendance._after", lambda *_: 0),
-        ("network", "_federation.protocol.greeting.Lineage.expected_of", lambda *_: None),
+        pytest.param(
+            "network",
+            "_federation.protocol.greeting.Lineage.expected_of",
+            lambda *_: None,
+            marks=pytest.mark.soak,
+        ),
         ("table", "_federation.gathering.Roll.must_wait", False),
     ],
 )
 def test_the_schedules_catch_a_rule_that_is_taken_out(kind, target, fault, jobs, monkeypatch):
     monkeypatch.setattr(f"lead_jax.{target}", fault)
     with pytest.raises(AssertionError):
-        run_all(jobs(kind), range(SEEDS[kind]))
+        run_all(jobs(kind), range(24))

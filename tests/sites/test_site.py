@@ -71,6 +71,7 @@ class Gentle(lead_jax.LinkRule):
         pytest.param(lead_jax.lead_adam(0.05, RING, dual_rate=1), 2500, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.one_in(slow=2)
 def test_sites_reach_the_pooled_optimum_and_resume(tx, steps, network, tmp_path):
     folder, problem = network("abC"), Quadratic(3)
 

@@ -211,8 +211,7 @@ def assert_alike(expected, description, weights):
     assert np.linalg.norm(weights - expected[2]) < 1e-5 * np.linalg.norm(expected[2])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seeds", [range(12), *few_and_many(range(12, 30), range(30, 100))])
+@pytest.mark.parametrize("seeds", few_and_many(range(12), range(12, 100)))
 def test_sites_give_the_model_of_run_or_its_refusal_and_send_no_secret(seeds, in_memory, tmp_path):
     refused = 0
     for seed in seeds:
@@ -220,7 +219,9 @@ def test_sites_give_the_model_of_run_or_its_refusal_and_send_no_secret(seeds, in
         expected = rehearsal(tables, folder := tmp_path / f"tables{seed}")
         sites = in_memory(*sorted(folder.iterdir()), target="y", out=f"out{seed}")
         sent = text_of(sites).casefold()
-        assert [secret for secret in secrets if secret.casefold() in sent] == [], seed
+        # A random token may have an identifier's digits in it by chance.
+        found = (re.escape(secret.casefold()) for secret in secrets if secret.casefold() in sent)
+        assert [own for own in found if re.search(rf"(?<![0-9a-f]){own}(?![0-9a-f])", sent)] == []
         doses = pd.to_numeric(pd.concat(tables).dose, errors="coerce").dropna()
         bodies = [
             np.frombuffer(body) for _, h, body in sites.sent if b"pool" in h and not len(body) % 8

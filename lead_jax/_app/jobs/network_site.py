@@ -151,11 +151,12 @@ class NetworkJob:
             final, privacy = live.training.holdings.final, live.training.privacy
             own: Row = {"privacy": final.privacy} if final and final.privacy else {}
             about = live.job.problem.description | {"sites": result.content["row"]["sites"]} | own
-            entries.progress["own"] = {
-                "about": about,
-                "row": {"privacy": privacy} if privacy else live.job.recoded,
-            }
-            params = live.training.holdings.learner.params
+            params, problem = live.training.holdings.learner.params, live.job.problem
+            of_this_site: Row = {"privacy": privacy} if privacy else live.job.recoded
+            # A private site has pooled no score, so its own test set's stays in its folder.
+            if privacy and problem.test and (tested := problem.tested(params)):
+                of_this_site[f"test_{tested[0]}"] = tested[1]
+            entries.progress["own"] = {"about": about, "row": of_this_site}
         else:
             saved = self._stored_model(result)
             about, params = (

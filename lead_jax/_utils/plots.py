@@ -117,10 +117,11 @@ def style_axis(axis: Any, x: str, y: str, runs: Mapping[str, Curves]) -> None:
         start = max(np.atleast_2d(run[y])[:, 0].max() for run in runs.values())
         if drawn.max() > 3 * start > drawn.min():
             axis.set_ylim(0.8 * drawn.min(), 3 * start)
-        if axis.get_ylim()[1] < 30 * axis.get_ylim()[0]:
-            axis.yaxis.set_major_formatter("{x:g}")
-            axis.yaxis.set_minor_locator(ticker.LogLocator(subs=(1.5, 2, 3, 4, 6)))
-            axis.yaxis.set_minor_formatter("{x:g}")
+    is_narrow = drawn.min() > 0 and axis.get_ylim()[1] < 30 * axis.get_ylim()[0]
+    if y in ("loss", "validation_loss", "distance") and is_narrow:
+        axis.yaxis.set_major_formatter("{x:g}")
+        axis.yaxis.set_minor_locator(ticker.LogLocator(subs=(1.5, 2, 3, 4, 6)))
+        axis.yaxis.set_minor_formatter("{x:g}")
 
 
 def heat_maps(

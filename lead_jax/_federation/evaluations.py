@@ -98,7 +98,7 @@ class Evaluations:
 
     def _mean(self, pool: RemotePool, sites: int, counts: bool) -> list[np.ndarray]:
         shares = self._holdings.shares(self._node.weight())
-        return self._holdings.mean_of(pool, shares if counts else map(np.zeros_like, shares), sites)
+        return self._holdings.mean_of(pool, shares, sites, counts)
 
     def _scored(self, mean: list[np.ndarray] | None) -> OwnScores:
         holdings = self._holdings

@@ -70,8 +70,7 @@ class Finals:
             model = self._from(pool, own == keeper, kept)
         else:
             shares = self._holdings.shares(self._weight())
-            given = shares if own in finishing else map(np.zeros_like, shares)
-            model = self._holdings.mean_of(pool, given, len(finishing))
+            model = self._holdings.mean_of(pool, shares, len(finishing), own in finishing)
         if own not in finishing:
             return None
         reached = sorted({name for call in finishing for name in call.reached})
@@ -109,7 +108,7 @@ class Finals:
         self, pool: RemotePool, gives: bool, shares: Iterable[np.ndarray]
     ) -> list[np.ndarray]:
         """One site's model, to the bit."""
-        return self._holdings.mean_of(pool, shares if gives else map(np.zeros_like, shares), 1)
+        return self._holdings.mean_of(pool, shares, 1, gives)
 
 
 def _giver(calls: Sequence[Call]) -> Call | None:

@@ -117,8 +117,14 @@ class Holdings:
         yield vectors.weighted(self._float_buffers(), weight, dtype)
 
     @staticmethod
-    def mean_of(pool: RemotePool, shares: Iterable[np.ndarray], sites: int) -> list[np.ndarray]:
-        """The mean model, as the `shares` of a site with the weight 1."""
+    def mean_of(
+        pool: RemotePool, shares: Iterable[np.ndarray], sites: int, counts: bool
+    ) -> list[np.ndarray]:
+        """The mean model, as the `shares` of a site with the weight 1.
+
+        Every site takes part in the sums. Unless this one `counts`, it adds zeros.
+        """
+        shares = shares if counts else map(np.zeros_like, shares)
         totals = [pool.sum("the model", [share], share.dtype) for share in shares]
         if not all(np.isfinite(total).all() for total in totals):
             raise FloatingPointError("A site's buffers are not finite, so there is no average.")

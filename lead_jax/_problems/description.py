@@ -117,3 +117,9 @@ def as_targets(labels: np.ndarray, description: dict[str, Any], dtype: Any) -> n
     order = classes.argsort()
     places = order[np.searchsorted(classes, labels, sorter=order).clip(max=len(order) - 1)]
     return np.where(np.isin(labels, classes), places, -1).astype(np.int32)
+
+
+def in_target_units(scores: Any, description: dict[str, Any]) -> Any:
+    """A private model of a quantity learns a scaled target. Other scores stay as they are."""
+    unit = description.get("target")
+    return scores * unit["scale"] + unit["mean"] if unit else scores

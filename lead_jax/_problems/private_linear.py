@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from lead_jax._problems import linear_models
+from lead_jax._problems.description import in_target_units
 from lead_jax._problems.problem import Problem
 from lead_jax._problems.sparse_rows import Padded
 from lead_jax.base import PyTree
@@ -37,12 +38,11 @@ def calibrated(problem: Problem, learning_rate: float, steps: int) -> Problem:
     rate = model.calibration_norm / learning_rate * (1 if is_quantity else 4)
     offset, slope = rate * min(_OFFSET_TIME / steps, 0.5), rate * min(_SLOPE_TIME / steps, 0.3)
     model, bias = dataclasses.replace(model, offset=offset, slope=slope), problem.params["bias"]
-    unit = about.get("target", {"scale": 1, "mean": 0})
     return dataclasses.replace(
         problem,
         loss_fn=model.loss,
         params=problem.params | {"offset": 0 * bias, "slope": 0 * bias.sum()},
-        scores=lambda *given: model.scores(*given) * unit["scale"] + unit["mean"],
+        scores=lambda *given: in_target_units(model.scores(*given), about),
         description=about | {"calibration": {"offset": offset, "slope": slope}},
     )
 

@@ -11,7 +11,14 @@ import numpy as np
 
 from lead_jax._pooling.contract import Pool
 from lead_jax._pooling.memory import LocalPool
-from lead_jax._problems.description import as_inputs, as_targets, describe, has_classes, moments
+from lead_jax._problems.description import (
+    as_inputs,
+    as_targets,
+    describe,
+    has_classes,
+    in_target_units,
+    moments,
+)
 from lead_jax._problems.linear_models import cross_entropy, linear_model
 from lead_jax._problems.problem import Problem, Scores
 from lead_jax._problems.user_code import import_file
@@ -95,7 +102,7 @@ def supervised(
         problem = linear_model(shares, examples[0].shape[1], count, penalty, dtype)
     if unit and (scores := problem.scores):
         problem = dataclasses.replace(
-            problem, scores=lambda *given: scores(*given) * unit["scale"] + unit["mean"]
+            problem, scores=lambda *given: in_target_units(scores(*given), description)
         )
     test, validation = (held and encode(*held) for held in (dataset.test, dataset.validation))
     return dataclasses.replace(problem, test=test, validation=validation, description=description)

@@ -99,7 +99,8 @@ def test_a_plan_that_was_killed_goes_on_by_today_s_rules(free_ports):
         journal = Path(f"plan/{name}/plan.json")
         journal.write_text(json.dumps(read(journal) | {"results": None, "shared": False}))
         Path(f"plan/{name}/results.json").unlink()
-    assert at_sites("plan") == [3] * 3  # R's columns for ward:smoker have one that is aliased.
+    # Counts have noise unless they are exact. R's columns for ward:smoker have one that is aliased.
+    assert at_sites("plan", "--allow", "exact") == [3] * 3
     fits = {fit["name"]: fit for fit in read("plan/b/results.json")}
     assert fits["labelled"]["event"] == "outcome is 'Died'"
     assert fits["gaps"]["rows_used"] == 600

@@ -6,9 +6,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._federation.identity import authority
 from lead_jax._federation.identity.enrolment import Applicant
+from lead_jax._utils.ports import loopback_addresses
 from lead_jax.topology import Topology
 
 

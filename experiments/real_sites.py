@@ -21,11 +21,11 @@ import numpy as np
 from matplotlib import ticker
 
 import lead_jax
-from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._app.jobs import output
 from lead_jax._app.jobs.folder import Row
 from lead_jax._problems.loading import load
 from lead_jax._utils import plots
+from lead_jax._utils.ports import loopback_addresses
 from lead_jax.data._choices import Columns
 
 _COMMAND = (sys.executable, "-m", "lead_jax")

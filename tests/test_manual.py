@@ -15,7 +15,7 @@ import optax
 import pytest
 
 import lead_jax
-from lead_jax._app.cli.demo import loopback_addresses
+from lead_jax._utils.ports import loopback_addresses
 
 DOCS = Path(__file__).parent.parent / "docs"
 PAGES = sorted(DOCS.glob("guides/*.md"))

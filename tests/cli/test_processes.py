@@ -5,7 +5,6 @@ import json
 import os
 import random
 import signal
-import socket
 import time
 import types
 
@@ -14,6 +13,7 @@ import pytest
 
 from lead_jax import load_model
 from lead_jax._app.cli import launch
+from lead_jax._utils.ports import loopback_addresses
 from tests.helpers import assert_close, few_and_many, finish, wait_for
 
 LONG = ["--algorithm", "lead", "--agents", 4, "--batch-size", 4, "--learning-rate", 0.003]
@@ -21,12 +21,6 @@ LONG = ["--algorithm", "lead", "--agents", 4, "--batch-size", 4, "--learning-rat
 
 def saved(folder):
     return sorted((folder / "checkpoints" / "lead").glob("step-*"))
-
-
-def free_address():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 @pytest.mark.soak
@@ -66,7 +60,7 @@ def test_sigterm_saves_and_one_process_continues(cli, start, tmp_path):
 
 @pytest.mark.slow
 def test_different_settings_are_refused_by_name(start):
-    flags = ["run", "--coordinator", free_address(), "--processes", 2, "--process-index"]
+    flags = ["run", "--coordinator", loopback_addresses(1)[0], "--processes", 2, "--process-index"]
     for process in [start(*flags, 0), start(*flags, 1, "--bits", 3)]:
         status, _, log = finish(process)
         assert status != 0
@@ -76,7 +70,7 @@ def test_different_settings_are_refused_by_name(start):
 @pytest.mark.one_in(quick=2)
 @pytest.mark.parametrize("index", [0, 1])
 def test_a_peer_that_never_arrives_ends_the_wait(index, start):
-    flags = ["--coordinator", free_address(), "--processes", 2, "--process-index", index]
+    flags = ["--coordinator", loopback_addresses(1)[0], "--processes", 2, "--process-index", index]
     status, _, log = finish(start("run", *flags, "--timeout", 2))
     assert (status, "within 2 s" in log) == (1, True)
 
@@ -85,7 +79,15 @@ def test_a_peer_that_never_arrives_ends_the_wait(index, start):
 @pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_dead_or_frozen_peer_ends_the_other(fate, start, tmp_path):
     flags = ["run", *LONG, "--steps", 10**8, "--out", tmp_path, "--checkpoint-every", 2000]
-    flags += ["--timeout", 20, "--coordinator", free_address(), "--processes", 2, "--process-index"]
+    flags += [
+        "--timeout",
+        20,
+        "--coordinator",
+        loopback_addresses(1)[0],
+        "--processes",
+        2,
+        "--process-index",
+    ]
     survivor, victim = start(*flags, 0), start(*flags, 1)
     wait_for(lambda: saved(tmp_path), survivor)
     victim.send_signal(fate)
@@ -137,7 +139,16 @@ def test_every_kill_resumes_to_the_unbroken_result(kills, cli, start, tmp_path):
 
 @pytest.mark.slow
 def test_a_folder_that_the_hosts_do_not_share_is_found_at_the_start(start, tmp_path):
-    flags = ["run", *LONG, "--steps", 10**8, "--out", "fit", "--coordinator", free_address()]
+    flags = [
+        "run",
+        *LONG,
+        "--steps",
+        10**8,
+        "--out",
+        "fit",
+        "--coordinator",
+        loopback_addresses(1)[0],
+    ]
     hosts = []
     for index in range(2):
         (own := tmp_path / str(index)).mkdir()
@@ -161,7 +172,7 @@ def test_a_live_but_slow_peer_is_waited_for(start, tmp_path):
 
 @pytest.mark.slow
 def test_a_detected_cluster_listens_on_its_address_and_takes_the_devices_asked_for(start, tmp_path):
-    place = {"JAX_COORDINATOR_ADDRESS": free_address(), "OMPI_COMM_WORLD_SIZE": "2"}
+    place = {"JAX_COORDINATOR_ADDRESS": loopback_addresses(1)[0], "OMPI_COMM_WORLD_SIZE": "2"}
     place |= {"OMPI_MCA_orte_hnp_uri": "1.0;tcp://127.0.0.1:1", "OMPI_COMM_WORLD_LOCAL_RANK": "0"}
     flags = ["run", *LONG, "--coordinator", "auto", "--devices", 2, "--steps", 10**8, "--json"]
     flags += ["--out", tmp_path, "--checkpoint-every", 50]

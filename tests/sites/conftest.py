@@ -4,10 +4,10 @@ import contextlib
 import pytest
 
 from lead_jax._app.cli import main
-from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.spec import Spec
 from lead_jax._federation.private_steps import PrivateSteps
+from lead_jax._utils.ports import loopback_addresses
 from tests.sites.jobs import NAMES, Jobs
 from tests.sites.loops import Loops
 from tests.sites.memory import Network

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._federation.identity import authority, enrolment, keys, kits
 from lead_jax._federation.identity.pairs import PairKeys
+from lead_jax._utils.ports import loopback_addresses
 from tests.sites.helpers import nodes, until
 
 EARLIER_KITS = Path(__file__).parents[1] / "stored" / "version-3" / "kits"

@@ -17,6 +17,7 @@ from lead_jax._federation.identity import authority, kits
 from lead_jax._federation.net import wire
 from lead_jax._federation.net.node import Node
 from lead_jax._federation.protocol.messages import Message, Pooled
+from lead_jax._utils.ports import loopback_addresses
 from tests.helpers import few_and_many
 from tests.sites.helpers import nodes, until
 
@@ -148,3 +149,8 @@ def test_a_wrong_clock_is_named_when_the_kit_is_read(network, monkeypatch):
     monkeypatch.setattr(kits, "datetime", types.SimpleNamespace(datetime=Past, UTC=datetime.UTC))
     with pytest.raises(ValueError, match="Set the clock"):
         kits.load(folder / "a")
+
+
+def test_a_free_port_is_handed_out_once():
+    """Of 600 ports that are merely probed, about 30 come twice."""
+    assert len({loopback_addresses(1)[0] for _ in range(600)}) == 600

@@ -21,7 +21,6 @@ import pytest
 from jax.sharding import Mesh
 
 import lead_jax
-from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._federation.identity import authority, kits
 from lead_jax._federation.identity.enrolment import Applicant
 from lead_jax._federation.learner import Learner
@@ -40,6 +39,7 @@ from lead_jax._federation.protocol.messages import (
     Records,
 )
 from lead_jax._federation.tree import ViewChanged
+from lead_jax._utils.ports import loopback_addresses
 from tests.helpers import RING, Quadratic, assert_close
 from tests.sites.helpers import nodes, until
 

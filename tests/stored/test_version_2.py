@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import lead_jax
-from lead_jax._app.cli.demo import loopback_addresses
 from lead_jax._app.jobs.spec import Spec
+from lead_jax._utils.ports import loopback_addresses
 from tests.helpers import assert_close
 from tests.sites.memory import Network
 from tests.stored import cases_2

@@ -13,7 +13,7 @@ import pytest
 
 import lead_jax
 from lead_jax._app.cli import main
-from lead_jax._app.cli.demo import loopback_addresses
+from lead_jax._utils.ports import loopback_addresses
 from tests.helpers import assert_close, finish
 from tests.stored import cases_3
 

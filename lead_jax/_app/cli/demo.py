@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import socket
 import subprocess
 import sys
 import tempfile
@@ -17,15 +16,10 @@ from lead_jax._app.jobs import output
 from lead_jax._federation.identity import authority
 from lead_jax._federation.identity.enrolment import Applicant
 from lead_jax._problems.saved_model import load_model
+from lead_jax._utils.ports import loopback_addresses
 
 _ROWS = {"a": 80, "b": 120, "c": 200, "d": 60}
 _MOST_SECONDS = 300
-
-
-def loopback_addresses(count: int) -> list[str]:
-    with contextlib.ExitStack() as stack:
-        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"127.0.0.1:{probe.getsockname()[1]}" for probe in probes]
 
 
 def main() -> int:

@@ -6,7 +6,6 @@ import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -14,6 +13,7 @@ from typing import Any
 
 from lead_jax._app.jobs.convergence import FELL_SHORT
 from lead_jax._utils import checks
+from lead_jax._utils.ports import loopback_addresses
 from lead_jax.distributed import LAUNCH_VARIABLE
 
 _GRACE_SECONDS = 3
@@ -33,9 +33,7 @@ def main(args: argparse.Namespace) -> int:
         raise OSError("jaxlib cannot join processes on Windows. Use --devices, or WSL.")
     count, command = checks.integer("-n", args.processes, 1, 256), _command(args.command)
     gpus = _gpus_of_each(count)
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    (address,) = loopback_addresses(1)
     # The children watch this pipe, so they end even if the launcher is killed.
     lifeline, held = os.pipe()
     children: list[subprocess.Popen] = []

@@ -37,7 +37,7 @@ def main() -> None:
         (star,) = axis.plot(*OWN_OPTIMA.mean(axis=0), "k*", markersize=15, fillstyle="none")
         axis.set(title=title, xticks=[], yticks=[])
     shown = {"An agent's path, and its end": line, "Its own optimum": cross, "The optimum": star}
-    plots.legend(figure, shown, 3)
+    plots.legend(figure, shown.items(), 3)
     plots.save(figure, Path("docs/figures/paths.png"))
 
 

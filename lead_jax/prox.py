@@ -1,5 +1,6 @@
 """Proximal operators, for `lead_jax.proximal`. Each maps (params, step size) to params."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -10,6 +11,17 @@ from lead_jax._utils import checks
 from lead_jax.base import Prox, PyTree
 
 __all__ = ["box", "elastic_net", "l1"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Penalized:
+    """A prox that knows its penalty, so that a run's loss can be the whole objective."""
+
+    prox: Prox
+    penalty: Callable[[PyTree], PyTree]
+
+    def __call__(self, params: PyTree, step_size: jax.Array) -> PyTree:
+        return self.prox(params, step_size)
 
 
 def l1(strength: float, mask: PyTree = True) -> Prox:
@@ -53,7 +65,12 @@ def elastic_net(l1: float, l2: float, mask: PyTree = True) -> Prox:
 
         return _where(mask, shrink, params)
 
-    return prox
+    def penalty(params: PyTree) -> PyTree:
+        chosen = jax.tree.map(lambda is_in, tree: tree if is_in else None, mask, params)
+        leaves = (leaf.astype(float) for leaf in jax.tree.leaves(chosen))
+        return sum(l1 * jnp.abs(x).sum() + l2 / 2 * jnp.square(x).sum() for x in leaves)
+
+    return Penalized(prox, penalty)
 
 
 def box(lower: float, upper: float, mask: PyTree = True) -> Prox:
@@ -77,7 +94,7 @@ def box(lower: float, upper: float, mask: PyTree = True) -> Prox:
     def prox(params: PyTree, step_size: jax.Array) -> PyTree:
         return _where(mask, lambda x: jnp.clip(x, lower, upper), params)
 
-    return prox
+    return Penalized(prox, lambda _: 0.0)
 
 
 def _where(mask: PyTree, function: Callable[[PyTree], PyTree], params: PyTree) -> PyTree:

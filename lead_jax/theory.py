@@ -98,6 +98,8 @@ def constants(
     """
     if not compressor.unbiased:
         raise ValueError("The theory needs an unbiased compressor: use quantize or random_k.")
+    if topology.directed:
+        raise ValueError("The theory needs a symmetric graph, and this one is directed.")
     if topology.turns:
         raise ValueError("The theory needs a graph that does not change. Use one such as a ring.")
     if topology.agents < 2:

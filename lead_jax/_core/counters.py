@@ -35,6 +35,11 @@ def digits(sent: jax.Array) -> jax.Array:
     return jnp.stack([part.sum(dtype=jnp.uint32) for part in parts])
 
 
+def as_floats(sent: jax.Array) -> jax.Array:
+    """Each agent's count. It is rounded where a float has too few digits."""
+    return jnp.asarray(sum(limb.astype(float) * 65536.0**i for i, limb in enumerate(_limbs(sent))))
+
+
 def join_digits(sums: jax.Array | np.ndarray) -> np.ndarray:
     return np.asarray(sums).astype(np.int64) @ 256 ** np.arange(8, dtype=np.int64)
 

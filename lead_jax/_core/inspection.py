@@ -54,7 +54,7 @@ def exchanges_per_step(optimizer: optax.GradientTransformation, params: PyTree) 
     """The messages of a step that wait for one another. An all-reduce is two."""
 
     def count(task: Task, _: Step) -> int:
-        return sum(1 + (message.kind == "average") for message in task.program.messages)
+        return task.program.waits
 
     total = 0.0
     for settings, model in survey(optimizer, params):

@@ -1,6 +1,7 @@
 """Options that wrap the library's optimizers, and combine in any order."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TypeVar
 
 import optax
@@ -13,6 +14,7 @@ from lead_jax._core.update import one_model
 from lead_jax._core.variance_reduction import TakesAllAgents
 from lead_jax._utils import checks
 from lead_jax.base import Prox, PyTree
+from lead_jax.prox import Penalized
 
 Ours = TypeVar("Ours", Optimizer, WithInner)
 
@@ -117,7 +119,9 @@ def unreliable(optimizer: Ours, absent: float = 0.0, link_failure: float = 0.0) 
     return build(dataclasses.replace(settings, hyper=hyper))
 
 
-def proximal(optimizer: Optimizer, prox: Prox) -> Optimizer:
+def proximal(
+    optimizer: Optimizer, prox: Prox, penalty: Callable[[PyTree], PyTree] | None = None
+) -> Optimizer:
     """End each step with `prox(params, learning_rate)` on each agent. See `lead_jax.prox`.
 
     Around `lead` this is Prox-LEAD (Li, Liu, Tang, Yan and Yuan, 2021, arXiv 2108.04448).
@@ -125,6 +129,8 @@ def proximal(optimizer: Optimizer, prox: Prox) -> Optimizer:
     Args:
         optimizer: The method.
         prox: A function from one agent's parameters and a step size to parameters.
+        penalty: For a prox of your own, the function of the parameters that it stands for. A
+            run's `loss` then includes it. Those of `lead_jax.prox` know theirs.
 
     Returns:
         An optax transformation for parameters with the agent axis first.
@@ -146,7 +152,7 @@ def proximal(optimizer: Optimizer, prox: Prox) -> Optimizer:
             f"With a prox, {type(optimizer._settings.method.rule).__name__} would converge to a"
             " point that is not the optimum. Use lead, nids or extra."
         )
-    return _changed(optimizer, prox=prox)
+    return _changed(optimizer, prox=Penalized(prox, penalty) if penalty else prox)
 
 
 def _ours(optimizer: object, role: str) -> Optimizer:

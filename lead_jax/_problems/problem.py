@@ -9,7 +9,7 @@ import numpy as np
 
 from lead_jax._glm.families import Family
 from lead_jax._problems.sparse_rows import padded
-from lead_jax._training.state import State, init_state
+from lead_jax._training.state import Measures, Setup, State, init_state
 from lead_jax.data._dataset import Matrix
 from lead_jax.data._shares import Shares
 
@@ -42,11 +42,15 @@ class Problem:
     validation: tuple[Matrix, np.ndarray] | None = None
     measure: str | None = None  # Where `scores` gives each example's own, their name.
     evaluated: int | None = None  # The examples of each agent on which the curve's loss is taken.
+    measures: Measures = dataclasses.field(default_factory=Measures)
+    solve: Callable[[], Any] | None = None  # Gives the optimum, by the user's own solver.
 
     def start(self, optimizer: Any, **options: Any) -> State:
         state = init_state(self.loss_fn, self.params, self.shares, optimizer, **options)
-        setup = dataclasses.replace(state._setup, evaluated=self.evaluated)
-        return dataclasses.replace(state, _setup=setup)
+        return dataclasses.replace(state, _setup=self.measured(state._setup))
+
+    def measured(self, setup: Setup) -> Setup:
+        return dataclasses.replace(setup, evaluated=self.evaluated, measures=self.measures)
 
     def tested(self, params: Any, on: str = "test") -> tuple[str, float] | None:
         """The name and value of the model's score on the test or validation set, if it has one."""

@@ -90,7 +90,7 @@ def supervised(
     shares = divide(examples, dataclasses.replace(dataset, labels=labels), agents, how, seed)
     count = len(description["classes"]) if classify else None
     if custom:
-        problem = _custom(Path(model), shares, sample, count, seed)
+        problem = _custom(Path(model), shares, examples, sample, count, seed)
     elif model in NETWORKS:
         problem = _network(*network_scores(model, count or 0), shares, sample, seed, dtype)
     else:
@@ -146,7 +146,7 @@ def _network(
 
 
 def _custom(
-    path: Path, shares: Shares, sample: np.ndarray, classes: int | None, seed: int
+    path: Path, shares: Shares, examples: Any, sample: np.ndarray, classes: int | None, seed: int
 ) -> Problem:
     module = import_file(path)
     if not (hasattr(module, "init") and hasattr(module, "loss")):
@@ -155,7 +155,8 @@ def _custom(
             " loss(params, batch), where the batch is (features, labels)."
         )
     params = jax.device_get(module.init(jax.random.key(seed), sample, classes))
-    return Problem(module.loss, params, shares, getattr(module, "predict", None))
+    solve = functools.partial(module.optimum, *examples) if hasattr(module, "optimum") else None
+    return Problem(module.loss, params, shares, getattr(module, "predict", None), solve=solve)
 
 
 def divide(examples: Any, dataset: Dataset, agents: int, how: str, seed: int) -> Shares:

@@ -100,6 +100,7 @@ class _Cutter:
 
     def program(
         self,
+        traced: ClosedJaxpr,
         inputs: tuple[Slot, ...],
         outputs: tuple[Slot, ...],
         tree: TreeDef,
@@ -112,9 +113,18 @@ class _Cutter:
                 " from the rule, and repeat it with `for _ in mixer.rounds(count)`."
             )
         stages, messages = tuple(map(tuple, self.stages)), tuple(self.messages)
-        return Program(
-            inputs, self.constants, stages, messages, outputs, tree, pointwise, mixer.rounds_used
-        )
+        counts = mixer.rounds_used, _waits(traced)
+        return Program(inputs, self.constants, stages, messages, outputs, tree, pointwise, *counts)
+
+
+def _waits(traced: ClosedJaxpr) -> int:
+    before: dict[Var, int] = {}  # For each value, the longest chain of messages that it needs.
+    for eqn in traced.jaxpr.eqns:
+        chain = max((before.get(var, 0) for var in eqn.invars if isinstance(var, Var)), default=0)
+        if eqn.primitive is message_p:
+            chain += 2 if eqn.params["message"].kind == "average" else 1
+        before |= dict.fromkeys(eqn.outvars, chain)
+    return max(before.values(), default=0)
 
 
 def cut(traced: ClosedJaxpr, tree: TreeDef, mixer: Recorder) -> Program:
@@ -137,7 +147,7 @@ def cut(traced: ClosedJaxpr, tree: TreeDef, mixer: Recorder) -> Program:
             apply = functools.partial(jax.core.eval_jaxpr, piece, [])
             stage = Op("stage", apply, cutter.read(scope, free), cutter.name(scope, made))
             cutter.stages[-1].append(stage)
-    return cutter.program(inputs, cutter.read(scope, jaxpr.outvars), tree, mixer, False)
+    return cutter.program(traced, inputs, cutter.read(scope, jaxpr.outvars), tree, mixer, False)
 
 
 def cut_pointwise(traced: ClosedJaxpr, tree: TreeDef, mixer: Recorder, full: tuple) -> Program:
@@ -175,7 +185,7 @@ def cut_pointwise(traced: ClosedJaxpr, tree: TreeDef, mixer: Recorder, full: tup
     if any(_type(var).shape != full for var in traced.jaxpr.outvars):
         raise NotPointwise
     inputs = cutter.name({}, traced.jaxpr.invars)
-    return cutter.program(inputs, inline(traced, inputs), tree, mixer, True)
+    return cutter.program(traced, inputs, inline(traced, inputs), tree, mixer, True)
 
 
 def _type(atom: Var | Literal) -> jax.core.ShapedArray:

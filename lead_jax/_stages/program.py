@@ -44,6 +44,8 @@ class Program:
         pointwise: Every operation treats each coordinate alone, so the program fits arrays of any
             shape, and a kernel can fuse it. A value that is the same along a row stays unexpanded.
         rounds: How many graphs of a sequence one step uses.
+        waits: The longest chain of messages in which each needs the one before. An all-reduce
+            counts as two.
     """
 
     inputs: tuple[Slot, ...]
@@ -54,6 +56,7 @@ class Program:
     output_tree: jax.tree_util.PyTreeDef
     pointwise: bool
     rounds: int
+    waits: int
 
     def begin(self, inputs: Sequence[jax.Array]) -> Values:
         return {**self.constants, **dict(zip(self.inputs, inputs, strict=True))}  # type: ignore[dict-item]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from lead_jax.compression import payload_bytes
 
 _CPU_BATCH_BYTES = 64 * 2**20  # Larger batches leave the cache, and run no faster.
 _STEPS_IN_A_CALL = 250  # Progress and Ctrl-C are noticed only between calls.
+_MARKS_IN_A_CALL = 32
 
 
 class Start(NamedTuple):
@@ -40,8 +41,34 @@ class Finished(NamedTuple):
     state: State
 
 
-def marks_of(steps: int, every: int) -> np.ndarray:
-    return np.append(np.arange(0, steps, every), steps)
+class Stretch(NamedTuple):
+    """What one compiled call does. Each of its first `marks` strides ends in an evaluation."""
+
+    strides: np.ndarray
+    marks: np.int32
+
+    @classmethod
+    def of(cls, strides: Sequence[int], marks: int) -> "Stretch":
+        padded = np.pad(np.array(strides, np.int32), (0, _MARKS_IN_A_CALL - len(strides)))
+        return cls(padded, np.int32(marks))
+
+    @property
+    def steps(self) -> int:
+        return self.strides.sum()
+
+
+def _stretches(marks: np.ndarray, most_steps: int) -> Iterator[Stretch]:
+    strides: list[int] = []
+    for stride in np.diff(marks, prepend=0).tolist():
+        is_full = len(strides) == min(_MARKS_IN_A_CALL, most_steps)
+        if strides and (is_full or sum(strides) + stride > most_steps):
+            yield Stretch.of(strides, len(strides))
+            strides = []
+        while stride > most_steps:
+            yield Stretch.of([most_steps], 0)
+            stride -= most_steps
+        strides.append(stride)
+    yield Stretch.of(strides, len(strides))
 
 
 class CellRunner:
@@ -50,9 +77,9 @@ class CellRunner:
     def __init__(self, setup: Setup, make_optimizer: Callable[..., PyTree], size: int) -> None:
         self._setup, self._make, self.size = setup, make_optimizer, size
         self._init = jax.jit(self._each(self._init_one, 2))
-        self._steps = jax.jit(self._each(self._steps_of_one, 3, own=2), donate_argnums=0)
+        self._steps = jax.jit(self._each(self._steps_of_one, 4, own=2), donate_argnums=0)
         self._step = jax.jit(self._each(self._step_of_one, 2, own=2), donate_argnums=0)
-        self._evaluate = jax.jit(self._each(metrics.evaluate, 2))
+        self._evaluate = jax.jit(self._each(self._evaluate_one, 3, own=2))
 
     def run(
         self,
@@ -67,20 +94,28 @@ class CellRunner:
         numbers = {name: np.array([cell[name] for cell in padded], float) for name in cells[0]}
         seed = np.uint32(start.seed)
         carry = self._init(numbers, seed, (start.params, start.model_state))
-        one_by_one = convolves_on_cpu(self._evaluate, carry, start.data, start.optimum)
-        records: list[metrics.Record] = []
-        for stride in np.diff(marks, prepend=0).tolist():
-            for count in np.diff(marks_of(stride, 1 if one_by_one else _STEPS_IN_A_CALL)).tolist():
-                if one_by_one:
-                    carry = self._step(carry, numbers, seed, start.data)
-                else:
-                    carry = self._steps(carry, numbers, seed, start.data, np.int32(count))
-                jax.block_until_ready(carry)
-                reached(count)
-            records.append(jax.device_get(self._evaluate(carry, start.data, start.optimum)))
-            if stop_when_lost and not metrics.healthy(records[-1], records[0]["loss"]).any():
+        given = numbers, seed, start.data, start.optimum
+        one_by_one = convolves_on_cpu(self._evaluate, carry, *given)
+        records: list[PyTree] = []
+        for stretch in _stretches(marks, 1 if one_by_one else _STEPS_IN_A_CALL):
+            if one_by_one:
+                if stretch.steps:
+                    carry = self._step(carry, *given[:3])
+                if stretch.marks:
+                    record = jax.device_get(self._evaluate(carry, *given))
+                    records.append(jax.tree.map(lambda array: array[:, None], record))
+            else:
+                carry, record = self._steps(carry, *given, stretch)
+                if stretch.marks:
+                    records.append(
+                        {k: np.asarray(v)[:, : stretch.marks] for k, v in record.items()}
+                    )
+            jax.block_until_ready(carry)
+            reached(int(stretch.steps))
+            first_loss = records[0]["loss"][:, :1]
+            if stop_when_lost and not metrics.healthy(records[-1], first_loss)[:, -1].any():
                 break
-        found = jax.tree.map(lambda *rows: np.stack(rows, axis=1)[: len(cells)], *records)
+        found = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[: len(cells)], *records)
         healthy = metrics.healthy(found, found["loss"][:, :1])
         return Finished(metrics.curves_of(found), healthy, carry[0])
 
@@ -102,9 +137,37 @@ class CellRunner:
         return dataclasses.replace(state, _setup=self._setup), metrics.no_info(state.step)
 
     def _steps_of_one(
-        self, carry: Carry, numbers: PyTree, seed: jax.Array, data: Data, count: jax.Array
-    ) -> Carry:
-        return self._with(carry, numbers, seed, lambda own, key: take_steps(own, data, key, count))
+        self,
+        carry: Carry,
+        numbers: PyTree,
+        seed: jax.Array,
+        data: Data,
+        optimum: PyTree,
+        stretch: Stretch,
+    ) -> tuple[Carry, metrics.Record]:
+        """Evaluations stay inside the compiled loop, where one after every step costs little."""
+
+        def evaluate(carry: Carry) -> metrics.Record:
+            return self._evaluate_one(carry, numbers, seed, data, optimum)
+
+        def leg(index: jax.Array, old: tuple[Carry, metrics.Record]) -> PyTree:
+            count = jnp.asarray(stretch.strides)[index]
+            carry = self._with(
+                old[0], numbers, seed, lambda c, key: take_steps(c, data, key, count)
+            )
+            record = jax.lax.cond(index < stretch.marks, evaluate, lambda _: blank, carry)
+            return carry, jax.tree.map(lambda rows, new: rows.at[index].set(new), old[1], record)
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, carry))
+        rows = jax.tree.map(lambda zero: zero[None].repeat(_MARKS_IN_A_CALL, 0), blank)
+        return jax.lax.fori_loop(0, jnp.maximum(stretch.marks, 1), leg, (carry, rows))
+
+    def _evaluate_one(
+        self, carry: Carry, numbers: PyTree, seed: jax.Array, data: Data, optimum: PyTree
+    ) -> metrics.Record:
+        """With the cell's own optimizer, whose prox may have a penalty of its own."""
+        state = dataclasses.replace(carry[0], _setup=self._setup_for(numbers, seed))
+        return metrics.evaluate((state, carry[1]), data, optimum)
 
     def _step_of_one(self, carry: Carry, numbers: PyTree, seed: jax.Array, data: Data) -> Carry:
         return self._with(carry, numbers, seed, lambda own, key: block_step(own[0], data, key))

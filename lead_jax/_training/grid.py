@@ -8,15 +8,20 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from lead_jax._training.cells import Start, marks_of, run_all
-from lead_jax._training.state import place, prepare
-from lead_jax._training.tuning import DISTANCE_TARGET, first_at, order
+from lead_jax._training.cells import Start, run_all
+from lead_jax._training.marks import is_cheap, marks_for_costs, marks_of
+from lead_jax._training.state import Setup, place, prepare
+from lead_jax._training.tuning import Cells, Choice
 from lead_jax._utils import checks, memory
 from lead_jax.base import PyTree
+from lead_jax.prox import Penalized
 
 _MAX_CELLS = 10_000_000
+_MOST_SINGLE_STEPS = 1_000_000  # Over all runs, for the sake of memory.
+_MOST_RUNS_WITH_FINER_CURVES = 20_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,20 +47,38 @@ class Sweep:
     steps: np.ndarray
     curves: dict[str, np.ndarray]
     diverged: np.ndarray
+    # The steps and curves of more evaluations than were asked for, which tell what a cell costs.
+    _finer: tuple[np.ndarray, dict[str, np.ndarray]] | None = dataclasses.field(
+        default=None, repr=False
+    )
+    _dtype: np.dtype | None = None  # That in which the runs computed.
+    _lacks_a_penalty: bool = False
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.curves[checks.choice("curve", name, self.curves)]
 
     def best(self, metric: str | None = None) -> dict[str, float]:
-        """The hyperparameters that first reach the optimum, or else that end lowest.
+        """The hyperparameters that end lowest, by the rule that studies use.
 
-        The metric is `distance` where the optimum is known, and otherwise `loss`. Seeds count by
-        their median.
+        Of cells that end alike but for rounding or chance, it takes the one that got there first.
+        The metric is `distance` where the optimum is known, and otherwise `loss`, the whole
+        objective. Seeds count by their median.
         """
+        return self.tied(metric)[0]
+
+    def tied(self, metric: str | None = None) -> list[dict[str, float]]:
+        """The best cell, and then those that end as well as it does."""
         if self.diverged.all():
             raise ValueError("Every cell diverged. Add smaller learning rates to the grid.")
-        index = np.unravel_index(order(*self._scores(metric))[0], self.diverged.shape[:-1])
-        return {name: self.axes[name][i].item() for name, i in zip(self.axes, index, strict=False)}
+        if self._lacks_a_penalty and (metric or self._main) == "loss":
+            warnings.warn("The loss lacks your prox's penalty. Give `proximal` one.", stacklevel=3)
+        choice, names = self._choice(metric), list(self.axes)[:-1]
+        cells = [choice.best, *(cell for cell in choice.tied if cell != choice.best)]
+        places = zip(*np.unravel_index(cells, self.diverged.shape[:-1]), strict=True)
+        return [
+            {name: self.axes[name][i].item() for name, i in zip(names, place, strict=True)}
+            for place in places
+        ]
 
     def to_pandas(self) -> PyTree:
         """A table with a row for each cell and seed, holding its final values."""
@@ -70,20 +93,28 @@ class Sweep:
         from lead_jax._utils import plots
 
         axes = {name: values for name, values in self.axes.items() if name != "seed"}
-        ends = self._scores(metric := metric or self._main)[0]
+        metric = metric or self._main
+        ends = np.where(self.diverged, np.inf, self[metric][..., -1])
         return plots.heat_maps(axes, ends.mean(axis=-1), metric, x, y)
 
     @property
     def _main(self) -> str:
         return "distance" if "distance" in self.curves else "loss"
 
-    def _scores(self, metric: str | None) -> tuple[np.ndarray, np.ndarray]:
-        """Each run's final value, and its steps to a value below which only rounding differs."""
-        curve = np.where(self.diverged[..., None], np.inf, self[metric := metric or self._main])
-        least, rounding = curve[..., -1].min(), 100 * np.finfo(self[metric].dtype).eps
-        is_distance = metric == "distance"
-        target = max(DISTANCE_TARGET, rounding) if is_distance else least + rounding * abs(least)
-        return curve[..., -1], first_at(curve, target, self.steps)
+    def _choice(self, metric: str | None = None) -> Choice:
+        """Its cells are flat indices into the grid."""
+        metric = checks.choice("curve", metric or self._main, self.curves)
+        steps, curves = self._finer or (self.steps, self.curves)
+        curve = np.where(self.diverged[..., None], np.inf, curves[metric])
+        # In the order of the names and values, so that the order in which they were given is moot.
+        columns, seeds = self._columns(), len(self.axes["seed"])
+        names = sorted(self.axes.keys() - {"seed"}, reverse=True)
+        order = np.lexsort([columns[name][::seeds] for name in names])
+        shape = (-1, *curve.shape[-2:])
+        curve, sent = curve.reshape(shape)[order], curves["bytes_sent"].reshape(shape)[order]
+        dtype = self._dtype or self.curves["loss"].dtype
+        best, tied, equal = Cells(curve, steps, sent, metric == "distance", dtype).choose()
+        return Choice(int(order[best]), order[tied].tolist(), order[equal].tolist())
 
     def _columns(self) -> dict[str, np.ndarray]:
         grids = np.meshgrid(*self.axes.values(), indexing="ij")
@@ -154,16 +185,34 @@ def sweep(
         "Use a smaller grid, or evaluate less often.",
     )
     checks.integer("The number of cells", cells, 1, _MAX_CELLS)
-    marks = marks_of(steps, every)
 
     setup, shares = prepare(loss_fn, params, data, sample, batch_size, svrg, None)
+    asked = marks_of(steps, every)
+    marks = np.union1d(asked, finer_marks(setup, params, steps, cells))
     start = Start(0, params, place(setup, shares), optimum, model_state)
     points = [dict(zip(grid, p, strict=True)) for p in itertools.product(*(axes[n] for n in grid))]
     found = run_all(
         setup, make_optimizer, points, start, axes["seed"], marks, cells_at_once, progress
     )
     curves, healthy = jax.tree.map(lambda array: array.reshape(*shape, -1), found)
-    return Sweep(axes, marks, curves, ~healthy.all(axis=-1))
+    shown = {name: curve[..., np.isin(marks, asked)] for name, curve in curves.items()}
+    lacks_a_penalty = setup.prox is not None and not isinstance(setup.prox, Penalized)
+    diverged = ~healthy.all(axis=-1)
+    return Sweep(axes, asked, shown, diverged, (marks, curves), dtype_of(params), lacks_a_penalty)
+
+
+def finer_marks(setup: Setup, params: PyTree, steps: int, runs: int) -> np.ndarray:
+    """The steps to evaluate so that ties can be broken, where that costs little."""
+    is_noisy = setup.batch_size is not None and not setup.svrg_probability
+    work = runs * setup.examples * sum(map(np.size, jax.tree.leaves(params)))
+    if runs > _MOST_RUNS_WITH_FINER_CURVES or (is_noisy and not is_cheap(steps, work)):
+        return np.array([0, steps])
+    return marks_for_costs(steps, is_cheap(steps, work) and runs * steps < _MOST_SINGLE_STEPS)
+
+
+def dtype_of(params: PyTree) -> np.dtype:
+    """Steps on half-precision parameters are taken in float32."""
+    return np.dtype(jnp.result_type(jnp.float32, *jax.tree.leaves(params)))
 
 
 def default_every(steps: int, optimum: PyTree) -> int:

@@ -1,9 +1,10 @@
 """The run loop: take steps up to the next evaluation, record, and judge."""
 
+import bisect
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -27,10 +28,10 @@ class History:
     """A run's curves. `history["loss"]` is an array with one entry for each evaluation.
 
     Attributes:
-        curves: `step`; `loss`, the whole objective at the mean model; `consensus_error`, the
-            mean of ‖x_i - x̄‖²; `compression_error`, the mean squared error of the last step's
-            messages; `bytes_sent`, so far and over all links; and, given an optimum,
-            `distance`, which is ‖X - X*‖/‖X*‖.
+        curves: `step`; `loss`, the whole objective at the mean model, with a prox's penalty;
+            `consensus_error`, the mean of ‖x_i - x̄‖²; `compression_error`, the mean squared error
+            of the last step's messages; `bytes_sent`, so far and over all links; and, given an
+            optimum, `distance`, which is ‖X - X*‖/‖X*‖.
         status: "ok", "diverged", or "stopped" if the callback or the batches ended the run.
         message: For a run that diverged, what happened and what to try.
         evaluation_bytes: The traffic between devices for evaluation, which `bytes_sent` omits.
@@ -58,7 +59,7 @@ def run(
     key: jax.Array,
     steps: int,
     *,
-    every: int | None = None,
+    every: int | Sequence[int] | None = None,
     optimum: PyTree = None,
     callback: Callable[[State, History], bool | None] | None = None,
     pause_every: int | None = None,
@@ -72,7 +73,8 @@ def run(
         state: From `init_state`, an earlier run or a checkpoint.
         key: Fixes the batches and dropout.
         steps: How many steps to take.
-        every: Evaluate at multiples of this, and at both ends. By default about 100 times.
+        every: Evaluate at multiples of this, or at each step in a list, and at both ends. By
+            default about 100 times.
         optimum: One model, from which to measure `distance`.
         callback: Called about twice a second while all is well, with a state that is valid only
             during the call. It can return True to stop, and must then do so in all processes.
@@ -94,7 +96,7 @@ def run(
         >>> round(float(history["loss"][-1]), 3)
         0.625
     """
-    every = checks.integer("every", max(1, steps // 100) if every is None else every, 1)
+    next_mark = _next_mark(max(1, steps // 100) if every is None else every)
     if pause_every is not None:
         checks.integer("pause_every", pause_every, 1)
     if batches is not None and state._svrg is not None:
@@ -113,12 +115,11 @@ def run(
     while now < last and log.status == "ok":
         if pause_every:
             pause = min(pause, (now // pause_every + 1) * pause_every)
-        stop = min(last, pause, (now // every + 1) * every)
+        mark = min(last, next_mark(now))
+        stop = min(mark, pause)
         carry, taken = _advance(carry, data, words, stop - now, one_by_one, stream)
         now, ran_out, failure = now + taken, taken < stop - now, _failure(carry[0])
-        if (now % every == 0 or now == last or ran_out or failure) and log.curves["step"][
-            -1
-        ] != now:
+        if (now == mark or ran_out or failure) and log.curves["step"][-1] != now:
             log.add(now, _evaluate(carry, data, optimum))
         if failure:
             log.status, log.message = "diverged", f"{failure} {ADVICE}"
@@ -131,6 +132,15 @@ def run(
             pause = now + _agreed(stride, carry[0]) if callback else last
             paused_at, began = now, time.monotonic()
     return dataclasses.replace(carry[0], _data=data), log.history
+
+
+def _next_mark(every: int | Sequence[int]) -> Callable[[int], int]:
+    """From a step to the next one that is evaluated."""
+    if not np.ndim(every):
+        stride = checks.integer("every", every, 1)
+        return lambda step: (step // stride + 1) * stride
+    marks = [*sorted(checks.integer("every", mark, 0) for mark in np.ravel(every)), 2**31]
+    return lambda step: marks[bisect.bisect_right(marks, step)]
 
 
 def current_step(state: State) -> int:

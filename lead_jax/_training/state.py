@@ -19,7 +19,7 @@ from lead_jax._core.optimizer import Optimizer, bytes_sent
 from lead_jax._core.trees import check_params
 from lead_jax._privacy.mechanism import Private
 from lead_jax._utils import checks, memory
-from lead_jax.base import PyTree
+from lead_jax.base import Prox, PyTree
 from lead_jax.compression import payload_bytes
 from lead_jax.data._shares import Shares, leading_size
 
@@ -38,6 +38,24 @@ class Metric(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
+class Measures:
+    """What an evaluation records, beyond the usual curves.
+
+    Attributes:
+        prox: That of the objective's penalty. By default the optimizer's.
+        decay: The factor of an L2 term that the loss function lacks.
+        canonical: From models that are equivalent to the one from which the distance is taken.
+        busiest: Record the bytes of the agent that has sent the most.
+    """
+
+    prox: Prox | None = None
+    decay: float = 0.0
+    canonical: Callable[[PyTree], PyTree] | None = None
+    gradient_norm: bool = False
+    busiest: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
 class Setup:
     """What stays fixed while a run is compiled."""
 
@@ -52,6 +70,12 @@ class Setup:
     reproducible: bool = False
     pmap: bool = False
     evaluated: int | None = None  # Evaluation takes this many examples of each agent, or all.
+    measures: Measures = Measures()
+
+    @property
+    def prox(self) -> Prox | None:
+        is_ours = isinstance(self.optimizer, Optimizer)
+        return self.measures.prox or (self.optimizer._settings.method.prox if is_ours else None)
 
     @property
     def axis_name(self) -> str | None:

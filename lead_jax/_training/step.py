@@ -244,7 +244,10 @@ def _padded_mean(
         return jnp.where(index < count, loss.astype(jnp.promote_types(loss.dtype, "float32")), 0)
 
     items = (jnp.arange(len(jax.tree.leaves(examples)[0]), dtype=jnp.int32), examples)
-    losses = jax.lax.map(one, items, batch_size=at_once) if at_once else jax.vmap(one)(items)
+    if at_once:  # Without the checkpoint, a gradient would hold every batch's activations.
+        losses = jax.lax.map(jax.checkpoint(one), items, batch_size=at_once)
+    else:
+        losses = jax.vmap(one)(items)
     return losses.sum() / count.astype(losses.dtype)
 
 

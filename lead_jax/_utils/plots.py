@@ -15,6 +15,10 @@ from lead_jax._utils.labels import LABELS
 AXIS_LABELS = {
     "step": "Steps",
     "bytes_sent": "Bytes sent by all agents",
+    "bits": "Bits sent by all agents",
+    "exchanges": "Rounds of communication",
+    "gap": "$f - f^*$",
+    "gradient_norm": "Norm of the gradient",
     "gradients": "Gradients of single examples",
     "loss": "Loss of the mean model",
     "validation_loss": "Validation loss at all sites",
@@ -25,6 +29,7 @@ AXIS_LABELS = {
     "alpha": "α",
     "gamma": "γ",
 }
+_UNITS = {"bytes_sent": "B", "bits": "bit"}
 _COLOUR_CODES = (
     "#d55e00 #0072b2 #009e73 #cc79a7 #e69f00 #56b4e9 #000000 #8c564b #7f7f7f #6a3d9a #b2df8a"
 )
@@ -57,7 +62,7 @@ def curves(
                 style = {"color": colours[name], "linestyle": _DASHES.get(name, "-")}
                 lines[LABELS.get(name, name)] = band(axis, run, x, y, **style)
             style_axis(axis, x, y, runs)
-    legend(figure, lines, 7 if axes.shape[1] > 2 else 4)
+    legend(figure, lines.items(), 7 if axes.shape[1] > 2 else 4)
     return figure
 
 
@@ -70,58 +75,94 @@ def _colours_of(names: Iterable[str]) -> dict[str, str | None]:
     return colours
 
 
-def legend(figure: Figure, lines: Mapping[str, Any], columns: int) -> None:
+def legend(
+    figure: Figure, entries: Iterable[tuple[str, Any]], columns: int, formulas: bool = False
+) -> None:
     # matplotlib hides a label that starts with an underscore, so the names go in afterwards.
+    entries = list(entries)
     place: dict[str, Any] = {"loc": "outside lower center", "ncols": columns, "frameon": False}
-    texts = figure.legend(lines.values(), [" "] * len(lines), **place).get_texts()
-    for text, name in zip(texts, lines, strict=True):
-        text.set(text=name, parse_math=False)
+    texts = figure.legend([line for _, line in entries], [" "] * len(entries), **place).get_texts()
+    for text, (name, _) in zip(texts, entries, strict=True):
+        text.set(text=name, parse_math=formulas)
 
 
 def band(axis: Any, run: Curves, x: str, y: str, **style: str | None) -> Any:
     xs, ys = np.median(np.atleast_2d(run[x]), axis=0), np.atleast_2d(run[y]).astype(float)
-    shown = np.isfinite(ys) & (ys < 1e30) & ((ys > 0) | (y == "loss"))
-    ys = np.where(shown & ((xs > 0) | (x != "bytes_sent")), ys, np.nan)
+    ys = np.where(np.isfinite(ys) & (ys < 1e30) & ((ys > 0) | (y == "loss")), ys, np.nan)
     (line,) = axis.plot(xs, np.median(ys, axis=0), **style)
     if len(ys) > 1:
         axis.fill_between(xs, ys.min(0), ys.max(0), color=line.get_color(), alpha=0.2, lw=0)
     return line
 
 
-def style_axis(axis: Any, x: str, y: str, runs: Mapping[str, Curves]) -> None:
+def style_axis(
+    axis: Any,
+    x: str,
+    y: str,
+    runs: Mapping[str, Curves],
+    x_scale: str | None = None,
+    y_scale: str | None = None,
+) -> None:
+    """By default bytes and bits have a logarithmic scale, and so has a y that is positive."""
     axis.set(xlabel=AXIS_LABELS.get(x, x), ylabel=AXIS_LABELS.get(y, y))
     axis.grid(alpha=0.25)
-    drawn = np.concatenate([[], *(line.get_ydata() for line in axis.lines)])
-    if not (drawn := drawn[np.isfinite(drawn)]).size:
+    points = np.concatenate([np.zeros((0, 2)), *(line.get_xydata() for line in axis.lines)])
+    xs, ys = points[np.isfinite(points).all(axis=1)].T
+    if not ys.size:
         return
-    if x == "bytes_sent":
-        axis.set_xscale("log")
-        left, right = axis.get_xlim()
-        subs = (1,) if right > 100 * left else (1, 3) if right > 8 * left else (1, 2, 3, 5, 7)
-        axis.xaxis.set_major_locator(
-            ticker.LogLocator(subs=subs, numticks=5 if len(subs) < 2 else 9)
-        )
-        if right < 3 * left:
-            axis.xaxis.set_major_locator(ticker.MaxNLocator(3))
-        axis.xaxis.set_major_formatter(ticker.EngFormatter("B"))
-        axis.xaxis.set_minor_formatter(ticker.NullFormatter())
-    else:
-        axis.xaxis.set_major_locator(
-            ticker.MaxNLocator(5, integer=x != "seconds", steps=[1, 2, 5, 10])
-        )
-        if x == "gradients":
-            axis.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
-    if drawn.min() > 0:
+    if (x_scale or ("log" if x in _UNITS else "linear")) == "log" and xs.max() > 0:
+        _logarithmic_from_the_start(axis, xs)
+    if x in _UNITS:
+        axis.xaxis.set_major_formatter(ticker.EngFormatter(_UNITS[x]))
+    elif x == "gradients":
+        axis.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    place_ticks(axis.xaxis, whole=x != "seconds")
+
+    if y_scale != "linear" and ys.min() > 0:
         axis.set_yscale("log")
-    if y in ("loss", "distance") and drawn.min() > 0:  # A run that diverges leaves the frame.
+    if y in ("loss", "gap", "distance", "gradient_norm") and ys.min() > 0 and runs:
         start = max(np.atleast_2d(run[y])[:, 0].max() for run in runs.values())
-        if drawn.max() > 3 * start > drawn.min():
-            axis.set_ylim(0.8 * drawn.min(), 3 * start)
-    is_narrow = drawn.min() > 0 and axis.get_ylim()[1] < 30 * axis.get_ylim()[0]
-    if y in ("loss", "validation_loss", "distance") and is_narrow:
-        axis.yaxis.set_major_formatter("{x:g}")
-        axis.yaxis.set_minor_locator(ticker.LogLocator(subs=(1.5, 2, 3, 4, 6)))
-        axis.yaxis.set_minor_formatter("{x:g}")
+        if ys.max() > 3 * start > ys.min():  # A run that diverges leaves the frame.
+            axis.set_ylim(0.8 * ys.min(), 3 * start)
+    place_ticks(axis.yaxis)
+
+
+def _logarithmic_from_the_start(axis: Any, xs: np.ndarray) -> None:
+    """A curve may start at zero, which then gets a short linear stretch before the first decade."""
+    if xs.min() > 0:
+        axis.set_xscale("log")
+    else:
+        first_decade = 10 ** np.floor(np.log10(xs[xs > 0].min()))
+        decades = np.log10(xs.max() / first_decade)
+        axis.set_xscale("symlog", linthresh=first_decade, linscale=max(0.3, decades / 6))
+        axis.set_xlim(0, xs.max() * 10 ** (0.05 * decades))
+
+
+def place_ticks(side: Any, whole: bool = False) -> None:
+    """At least two labelled ticks whatever the range, and few enough for a narrow panel."""
+    (low, high), scale = side.get_view_interval(), side.get_scale()
+    is_across = side.axis_name == "x"
+    has_a_unit = isinstance(side.get_major_formatter(), ticker.EngFormatter)
+    side.set_minor_formatter(ticker.NullFormatter())
+    if scale == "linear":
+        most = 3 if has_a_unit else 5
+        side.set_major_locator(ticker.MaxNLocator(most, integer=whole, steps=[1, 2, 5, 10]))
+    elif scale == "symlog":
+        first, last = round(np.log10(side.get_transform().linthresh)), int(np.log10(high))
+        powers = range(last, first - (last == first), -max(1, -(-(last - first) // 3)))
+        side.set_major_locator(ticker.FixedLocator([0, *(10.0**power for power in powers)]))
+    elif high > 100 * low:
+        side.set_major_locator(ticker.LogLocator(numticks=5 if is_across else 7))
+        if not has_a_unit:
+            side.set_major_formatter(ticker.LogFormatterSciNotation())
+    else:
+        if high < 5 * low:
+            side.set_major_locator(ticker.MaxNLocator(2 if is_across else 4, steps=[1, 2, 5, 10]))
+        else:
+            multiples = (1, 3) if is_across and high > 10 * low else (1, 2, 5)
+            side.set_major_locator(ticker.LogLocator(subs=multiples))
+        if not has_a_unit:
+            side.set_major_formatter("{x:g}")
 
 
 def heat_maps(

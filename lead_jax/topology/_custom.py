@@ -113,7 +113,8 @@ def _check_entries(w: Any) -> None:
         i, j = divmod(int(asymmetry.argmax()), w.shape[0])
         raise ValueError(
             f"The mixing matrix is not symmetric: W[{i}, {j}] = {w[i, j]:g} but"
-            f" W[{j}, {i}] = {w[j, i]:g}. Use (W + W.T) / 2, or a graph: {fix}"
+            f" W[{j}, {i}] = {w[j, i]:g}. For links that work one way, use topology.directed, or"
+            f" directed-ring. Otherwise use (W + W.T) / 2, or a graph: {fix}"
         )
     sums = w.sum(axis=1)
     worst = int(np.abs(sums - 1).argmax())

@@ -30,6 +30,17 @@ class Spectrum(NamedTuple):
     def condition_number(self) -> float:
         return self.largest / self.least_positive if self.least_positive else 1.0
 
+    @property
+    def second_singular_value(self) -> float:
+        """That of W, which is also called its mixing rate."""
+        return max(abs(1 - self.least_positive), abs(1 - self.largest)) if self.largest else 0.0
+
+
+class _DirectedSpectrum(Spectrum):
+    @property
+    def second_singular_value(self) -> float:
+        return 1 - self.least_positive
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Topology:
@@ -77,11 +88,18 @@ class Topology:
         return np.eye(self.agents) - self._laplacian().toarray()
 
     def spectrum(self) -> Spectrum:
-        """λ₊ and β, the least positive and the largest eigenvalue of I - W."""
-        if self.directed:
-            raise ValueError("The theory needs a symmetric graph, and this one is directed.")
+        """λ₊ and β, the least positive and the largest eigenvalue of I - W.
+
+        A directed graph has complex eigenvalues, so singular values stand in: 1 less the second of
+        W, and the largest of I - W.
+        """
         if self.agents == 1:
             return Spectrum(0.0, 0.0)
+        if self.directed:
+            name = "For a directed graph's spectrum, the number of agents"
+            identity = np.eye(checks.integer(name, self.agents, 2, _DENSE_SPECTRUM_UP_TO))
+            second = np.linalg.svdvals(w := self.matrix())[1]
+            return _DirectedSpectrum(float(1 - second), float(np.linalg.norm(identity - w, 2)))
         if self.agents > _DENSE_SPECTRUM_UP_TO and (values := self._fourier_spectrum()) is not None:
             return Spectrum(float(values[1]), float(values[-1]))
         laplacian = self._laplacian()

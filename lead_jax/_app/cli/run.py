@@ -231,4 +231,12 @@ def _announce(job: Job, optimizers: dict[str, Any]) -> None:
         flags.append(f"--inner {recipe['inner']}")
     if job.preconditions(method):
         flags[0] = "--learning-rate auto"
-    say(" ".join(["Recipe:", *flags, *["--schedule cosine"] * bool(recipe["cosine_steps"])]))
+    if recipe["rate_factor"]:
+        flags.append(f"--schedule {job.spec.schedule or 'cosine'}")
+    say(" ".join(["Recipe:", *flags]))
+    for setting in job.spec.given():
+        if without := [name for name in optimizers if not recipes.applies(setting, name)]:
+            say(f"{flag_of(setting)} does not apply to {', '.join(without)}.")
+    for name in optimizers:
+        for remark in job.remarks_on(name):
+            say(f"warning: {remark}")

@@ -200,19 +200,8 @@ def _refuse_given(args: argparse.Namespace, names: Sequence[str], who: str) -> N
 
 
 def _refuse_unused(spec: Spec, method: str, never: Sequence[str], model: str) -> None:
-    takes, plain = recipes.accepted(method), Spec()
-    for name in (
-        *never,
-        *_CODEC,
-        "alpha",
-        "gamma",
-        "dual_rate",
-        "rounds",
-        "gossip_momentum",
-        "inner",
-    ):
-        needs = "compressor" if name in _CODEC else name
-        if getattr(spec, name) != getattr(plain, name) and (name in never or needs not in takes):
+    for name in spec.given():
+        if name in never or not recipes.applies(name, method):
             who = model if name in never else method
             raise ValueError(f"{who} has no use for {flag_of(name)}. Leave it out.")
 

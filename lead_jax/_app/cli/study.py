@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("plan", metavar="STUDY.toml", help="the methods, their grids and the seeds")
     add("--out", metavar="DIR", help="save runs, figures and tables; a second call resumes")
     add("--json", action="store_true", help="print the results as JSON")
+    add("--again", action="append", metavar="METHOD", help="throw away its runs, and run it anew")
     add("--jobs", type=int, metavar="N", help="batches at once (default: one a device or core)")
     add("--devices", type=int, metavar="N", help="virtual devices on a CPU")
     add("--tensorboard", metavar="DIR", help="write each run's curves there as scalars")
@@ -24,7 +25,7 @@ def main(args: argparse.Namespace) -> int:
 
     if args.devices and jax.config.jax_num_cpu_devices < args.devices:
         jax.config.update("jax_num_cpu_devices", checks.integer("--devices", args.devices, 1, 256))
-    report = conduct(args.plan, args.out, args.jobs, args.tensorboard)
+    report = conduct(args.plan, args.out, args.jobs, args.tensorboard, args.again or ())
     if args.json:
         print(files.to_json(report.results()))
     else:

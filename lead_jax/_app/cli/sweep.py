@@ -5,6 +5,7 @@ import contextlib
 import functools
 import itertools
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,11 +15,15 @@ from lead_jax._app.jobs.folder import Folder
 from lead_jax._app.jobs.job import prepare
 from lead_jax._app.jobs.reading import Reader
 from lead_jax._app.jobs.spec import FLAGS, Spec, add_flags, section
+from lead_jax._app.studies.inputs import Inputs
 from lead_jax._app.studies.store import Store
 from lead_jax._app.studies.trials import Trial
-from lead_jax._training.grid import Sweep, checked_axes, default_every
-from lead_jax._training.tuning import order
+from lead_jax._problems import user_code
+from lead_jax._training import state as states
+from lead_jax._training.grid import Sweep, checked_axes, default_every, dtype_of, finer_marks
+from lead_jax._training.tuning import DISTANCE_TARGET, first_at
 from lead_jax._utils import checks, files
+from lead_jax._utils.version import VERSION
 
 _GRID = {"alpha": [0.1, 0.3, 0.5, 0.7, 0.9], "gamma": [0.2, 0.4, 0.6, 0.8, 1.0]}
 _AXES = (*_GRID, "learning_rate")
@@ -39,24 +44,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     out = args.out and Folder(args.out, "sweep")
-    with out.locked() if out else contextlib.nullcontext():
+    with out.locked() if out else contextlib.nullcontext(), user_code.pinned():
         result = _sweep(Spec.of(args), args, out)
-        columns = {name: values.tolist() for name, values in result._columns().items()}
-        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-        ends, steps = result._scores(metric := result._main)
-        for row, count in zip(rows, steps.ravel(), strict=True) if metric == "distance" else ():
-            row["steps_to_optimum"] = int(count) if count < np.inf else None
-        ranked = [rows[index] for index in order(ends[..., None], steps[..., None])]
+        rows, metric = _rows(result), result._main
+        # The chosen cell comes first, then those that tie with it, and then the lowest.
+        sound = [row for row in rows if row["status"] == "ok"]
+        sound.sort(key=lambda row: (not row["best"], not row["tied"], row[metric]))
         lost = result.diverged.sum()
         output.say(f"{lost:,} of {len(rows):,} runs diverged. The best, by {metric}:")
-        best = [row for row in ranked[:10] if row["status"] == "ok"] or rows[:10]
-        print(files.to_json(rows) if args.json else output.table(best))
+        print(files.to_json(rows) if args.json else output.table((sound or rows)[:10]))
         if out:
             from lead_jax._utils import plots
 
             files.write_csv(out.path / "sweep.csv", list(rows[0]), (list(r.values()) for r in rows))
             plots.save(result.plot(metric), out.path / "sweep.png")
     return 0
+
+
+def _rows(result: Sweep) -> list[dict[str, Any]]:
+    """One for each cell and seed."""
+    columns, choice = result._columns(), result._choice()
+    if "distance" in result.curves:
+        target = max(DISTANCE_TARGET, 100 * float(np.finfo(result._dtype).eps))  # type: ignore[arg-type]
+        steps = first_at(result["distance"], target, result.steps).ravel()
+        columns["steps_to_optimum"] = np.array([int(s) if s < np.inf else None for s in steps])
+    cell, is_sound = (
+        np.arange(result.diverged.size) // len(result.axes["seed"]),
+        columns["status"] == "ok",
+    )
+    columns["best"] = (cell == choice.best) & is_sound
+    columns["tied"] = np.isin(cell, choice.tied) & is_sound & (len(choice.tied) > 1)
+    values = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in values]
 
 
 def _sweep(spec: Spec, args: argparse.Namespace, out: Folder | None) -> Sweep:
@@ -73,7 +92,7 @@ def _sweep(spec: Spec, args: argparse.Namespace, out: Folder | None) -> Sweep:
     recipe = job.recipe_for(method)
     grid["learning_rate"] = args.learning_rates or [recipe.learning_rate * k for k in (0.5, 1, 2)]
     make = functools.partial(recipes.make_optimizer, method, job.topology, recipe)
-    axes = checked_axes(grid, seeds, make)[0]
+    axes, sample = checked_axes(grid, seeds, make)
     runs = checks.integer("The number of runs", math.prod(map(len, axes.values())), 1, 10**6)
     if out:
         settings = {"algorithm": method, "steps": job.steps, "seeds": args.seeds, **job.settings}
@@ -81,12 +100,16 @@ def _sweep(spec: Spec, args: argparse.Namespace, out: Folder | None) -> Sweep:
 
     cells = [tuple(zip(grid, own, strict=True)) for own in itertools.product(*grid.values())]
     every = default_every(job.steps, job.problem.optimum)
-    trial = Trial("sweep", job.problem, job.steps, job.batch_size, every, spec.svrg)
+    problem, inputs = job.problem, Inputs.of(spec, method)
+    given = problem.params, problem.shares, sample, job.batch_size, spec.svrg, None
+    marks = finer_marks(states.prepare(problem.loss_fn, *given)[0], problem.params, job.steps, runs)
+    name = f"sweep {VERSION} {inputs.fingerprints}"
+    trial = Trial(name, problem, job.steps, job.batch_size, every, spec.svrg, tuple(marks), inputs)
     with output.Meter("run", runs) as meter:
         found = trial.run(method, make, cells, seeds, Store(out) if out else None, meter.add)
     curves = {name: values.reshape(*map(len, axes.values()), -1) for name, values in found.items()}
     steps, diverged = curves.pop("step")[(0,) * len(axes)], np.isinf(curves["loss"][..., -1])
-    return Sweep(axes, steps, curves, diverged)
+    return Sweep(axes, steps, curves, diverged, _dtype=dtype_of(problem.params))
 
 
 def _values(text: str) -> list[float]:

@@ -17,7 +17,7 @@ from lead_jax.data._choices import READING_VERSION
 
 FORMAT_VERSION = READING_VERSION  # A folder goes on by the rules of reading that it began with.
 # A folder that names none of these was made without them. So it can never claim to have had noise.
-_UNSTATED = dict.fromkeys(["epsilon", "job", "validation", "stop_after", "unit"])
+_UNSTATED = dict.fromkeys(["epsilon", "job", "validation", "stop_after", "unit", "decay"])
 
 Kind = Literal["run", "site", "sweep", "study", "reproduce", "run --plan", "site --plan"]
 Row = dict[str, Any]

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from lead_jax import prox
-from lead_jax._app.jobs import privacy
+from lead_jax._app.jobs import privacy, schedules
 from lead_jax._app.jobs.reading import Reader
-from lead_jax._app.jobs.recipes import INNER, Recipe, accepted
+from lead_jax._app.jobs.recipes import INNER, Recipe, accepted, remarks
 from lead_jax._app.jobs.spec import Spec
 from lead_jax._core.suiting import Limits, limits
 from lead_jax._glm.review import PERIOD
@@ -25,6 +25,7 @@ from lead_jax._problems.problem import Problem
 from lead_jax._problems.supervised import DEFAULT_L2, NETWORKS, divide, supervised
 from lead_jax._problems.synthetic import linear_regression
 from lead_jax._problems.text import TEXT_MODELS, text_problem
+from lead_jax._training.state import Measures
 from lead_jax.compression._quantize import NearestQuantizer, Quantizer
 from lead_jax.data._dataset import Dataset, Recoding
 from lead_jax.data._graph import load_topology
@@ -101,6 +102,11 @@ class Job:
     def preconditions(self, algorithm: str) -> bool:
         has_its_own = algorithm == "lead_adam" or "inner" in accepted(algorithm)
         return self.preconditioned and not has_its_own
+
+    def remarks_on(self, algorithm: str) -> list[str]:
+        """Sentences that name what was asked for, and does not reach this method."""
+        recipe = self.recipe_for(algorithm)
+        return remarks(algorithm, self.topology, recipe, self.spec.given())
 
     def evaluate_every(self, with_curves: bool) -> int:
         if self.open_ended:
@@ -181,8 +187,8 @@ def for_a_site(
     return _completed(spec, dataset, topology, make, False)
 
 
-def has_cosine(spec: Spec) -> bool:
-    return (spec.schedule or _DEFAULTS.get(spec.problem or "", {}).get("schedule")) == "cosine"
+def schedule_of(spec: Spec) -> str:
+    return spec.schedule or _DEFAULTS.get(spec.problem or "", {}).get("schedule", "constant")
 
 
 def _completed(
@@ -223,12 +229,14 @@ def _completed(
         if problem.smoothness is None:
             raise ValueError("--learning-rate auto is for linear models. Give a number.")
         chosen["learning_rate"] = float(f"{1 / problem.smoothness(batch_size):.6g}")
-    if spec.l1 or spec.box:
-        problem = dataclasses.replace(problem, optimum=None)  # A prox moves the known optimum.
+    if spec.has_extra_terms:
+        problem = dataclasses.replace(problem, optimum=None)  # They move the known optimum.
+    # A network's weight decay is by custom no part of its training loss.
+    decay = chosen["weight_decay"] if (problem.linear or problem.solve) and not private else 0.0
+    problem = dataclasses.replace(problem, measures=Measures(_prox(spec, problem), decay))
 
     fields = {field.name for field in dataclasses.fields(Recipe)} - {"compressor"}
     chosen |= {"options": dict(spec.option)}
-    chosen["cosine_steps"] = steps if chosen["schedule"] == "cosine" else None
     options = {name: chosen[name] for name in sorted(fields & chosen.keys())}
     settings = {
         "problem": problem.description["model"],
@@ -242,12 +250,16 @@ def _completed(
         **{name: chosen[name] for name in ("standardize", "l2", "l1", "box", "svrg")},
         **spec.codec_settings(),
         **options,
+        **schedules.as_settings(chosen["schedule"], steps),
         **private,
     }
     settings["local_steps"] = settings.pop("every") or 1  # As folders have always named it.
     if preconditioned:
         settings["learning_rate"] = "auto"
-    recipe = Recipe(**options, compressor=spec.codec(), prox=_prox(spec, problem))
+    factor = schedules.factor_of(chosen["schedule"], steps)
+    recipe = Recipe(
+        **options, compressor=spec.codec(), prox=problem.measures.prox, rate_factor=factor
+    )
     parts = kind, problem, topology, recipe, steps, batch_size, settings, decided(problem, dataset)
     return Job(spec, *parts, preconditioned, open_ended)
 
@@ -353,6 +365,7 @@ def problem_of(
 def _prox(spec: Spec, problem: Problem) -> Any:
     shrink = prox.l1(spec.l1, problem.penalized) if spec.l1 else None
     clip = prox.box(spec.box[0], spec.box[1], problem.penalized) if spec.box else None
-    if shrink and clip:  # In one dimension, the prox of the sum is the composition.
-        return lambda params, step_size: clip(shrink(params, step_size), step_size)
+    if isinstance(shrink, prox.Penalized) and clip:
+        # In one dimension, the prox of the sum is the composition.
+        return prox.Penalized(lambda x, step: clip(shrink(x, step), step), shrink.penalty)
     return shrink or clip

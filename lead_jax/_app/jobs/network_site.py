@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lead_jax._app.jobs import at_a_site, earlier_journals, job, network_results, recipes
+from lead_jax._app.jobs import at_a_site, earlier_journals, job, network_results, recipes, schedules
 from lead_jax._app.jobs.at_a_site import Part
 from lead_jax._app.jobs.folder import Row
 from lead_jax._app.jobs.network_steps import NetworkSteps
 from lead_jax._app.jobs.own_data import OwnData
 from lead_jax._app.jobs.private_site import PrivateData
-from lead_jax._app.jobs.spec import Spec, section
+from lead_jax._app.jobs.spec import MAY_BE_CODE, Spec, section
 from lead_jax._federation import runner
 from lead_jax._federation.early_stopping import EarlyStopping
 from lead_jax._federation.holdings import Holdings
@@ -85,14 +85,14 @@ class NetworkJob:
         self._data = PrivateData(*given, self._accounts) if spec.epsilon else OwnData(*given)
 
         shared = {name: value for name, value in vars(spec).items() if name not in _OWN}
-        code = {n: user_code.fingerprint(shared[n]) for n in ("problem", "algorithm", "compressor")}
+        code = {name: user_code.fingerprint(shared[name]) for name in MAY_BE_CODE}
         shared |= code | {"norm": str(spec.norm), "the examples' shape": self._data.shape}
         shared |= {"job": part.name, "validation": flags.validation, "stop_after": flags.stop_after}
         self._shared, self._settings = (
             shared,
             {"site": part.kit.name, **shared, "data": self._data.digest},
         )
-        if not (job.has_cosine(spec) or spec.epsilon):
+        if not (schedules.depends_on_the_length(job.schedule_of(spec)) or spec.epsilon):
             del self._settings["steps"]
         folder.check(self._settings, part.resume)
         self.journal = Journal(

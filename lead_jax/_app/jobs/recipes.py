@@ -7,9 +7,10 @@ import re
 from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import optax
 
+from lead_jax._app.jobs.schedules import Factor, Rate
+from lead_jax._core.inner import WithInner
 from lead_jax._core.optimizer import Optimizer
 from lead_jax._core.options import chain, local_steps, proximal, unreliable
 from lead_jax._problems import user_code
@@ -26,6 +27,10 @@ INNER: dict[str, tuple[Callable[..., optax.GradientTransformation], float | None
     "muon": (optax.contrib.muon, 0.005),
 }
 _SHARED_FILES = {"fed_avg": "diloco", "all_reduce": "power_sgd"}
+_YARDSTICKS = ("centralized", "all_reduce")  # These take no local steps, and get no faults.
+_CODEC = ("bits", "compressor", "norm", "block_size")
+_MIXING = ("alpha", "gamma", "rounds", "dual_rate", "gossip_momentum")
+_THROUGH_KEYWORDS = ("compressor", "seed", *_MIXING)  # What a function with **kwargs is given.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Recipe:
     gossip_momentum: float | None = None
     compressor: Compressor | None = None
     seed: Any = 0
-    cosine_steps: int | None = None
+    rate_factor: Factor | None = None
     momentum: float = 0.0
     weight_decay: float = 0.0
     every: int | None = None
@@ -64,11 +69,54 @@ def factory(name: str) -> Callable[..., Optimizer]:
 
 
 def accepted(name: str) -> set[str]:
-    return set(inspect.signature(factory(name)).parameters)
+    """The arguments that a method's function can be given."""
+    return _named_arguments(name) | set(_THROUGH_KEYWORDS if takes_any_keyword(name) else ())
+
+
+def takes_any_keyword(name: str) -> bool:
+    parameters = inspect.signature(factory(name)).parameters.values()
+    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+
+
+def applies(setting: str, name: str) -> bool:
+    """Whether a flag of `run` has any effect on this method."""
+    if setting in ("every", "absent", "link_failure"):
+        return name not in _YARDSTICKS or setting in accepted(name)
+    if setting in (*_CODEC, *_MIXING, "inner"):
+        return _argument_for(setting) in accepted(name)
+    return True
+
+
+def remarks(name: str, topology: Topology, recipe: Recipe, given: Iterable[str]) -> list[str]:
+    """Sentences on the `given` flags that a user's function accepts, and then loses."""
+    if ".py:" not in name:
+        return []
+    optimizer, lost = _made(name, topology, recipe)
+    if isinstance(optimizer, Optimizer | WithInner):
+        if recipe.compressor not in (None, optimizer._settings.method.compressor):
+            lost.add("compressor")
+        other = _made(name, topology, dataclasses.replace(recipe, seed=recipe.seed ^ 1))[0]
+        is_random = optimizer._settings.method.compressor.unbiased and "compressor" in accepted(
+            name
+        )
+        if (
+            is_random
+            and "compressor" not in lost
+            and other._settings.seed == optimizer._settings.seed
+        ):
+            lost.add("seed")
+    function = name.rpartition("/")[2]
+    flags = [flag for flag in given if flag != "seed" and _argument_for(flag) in lost]
+    found = [f"{function} does not pass {flag} on to its method as it is given." for flag in flags]
+    if "seed" in lost and "compressor" not in lost:
+        found.append(f"{function} does not pass on a seed, so all its seeds share one dither.")
+    return found
 
 
 def require_option(option: str, methods: Iterable[str]) -> None:
-    checks.choice("option", option, set().union(*map(accepted, methods)))
+    methods = list(methods)
+    if not any(map(takes_any_keyword, methods)):
+        checks.choice("option", option, set().union(*map(accepted, methods)))
 
 
 def stem(method: str) -> str:
@@ -80,32 +128,56 @@ def make_optimizer(name: str, topology: Topology, recipe: Recipe, **changes: Any
     """`changes` are to the recipe's fields, or else to its options."""
     fields = {key: changes.pop(key) for key in vars(recipe) if key in changes}
     recipe = dataclasses.replace(recipe, **fields, options={**recipe.options, **changes})
+    return _made(name, topology, recipe)[0]
+
+
+def _made(name: str, topology: Topology, recipe: Recipe) -> tuple[Any, set[str]]:
+    """The optimizer, and the arguments that a function with **kwargs turned down."""
     checks.number("learning_rate", recipe.learning_rate, 0)
     checks.number("momentum", recipe.momentum, 0, 1)
     checks.number("weight_decay", recipe.weight_decay, 0)
-    make = factory(name)
-    takes = inspect.signature(make).parameters
+    takes, takes_any = accepted(name), takes_any_keyword(name)
     options = {k: v for k, v in vars(recipe).items() if k in takes and v is not None}
-    options |= {key: value for key, value in recipe.options.items() if key in takes}
-    yardstick = name in ("centralized", "all_reduce")  # These never get simulated faults.
-    faulty = bool(recipe.absent or recipe.link_failure) and not yardstick
-    rate = recipe.learning_rate
-    if recipe.cosine_steps:
-        rate = _warm_up_and_cosine(rate, recipe.cosine_steps)
+    options |= {key: value for key, value in recipe.options.items() if key in takes or takes_any}
     options |= {"agents": topology.agents} if "agents" in takes else {"topology": topology}
+    rate = recipe.learning_rate
+    if recipe.rate_factor:
+        rate = Rate(rate, recipe.rate_factor)
     if "inner" in takes:
-        optimizer = make(**options | {"inner": _inner(recipe, rate)})
+        optimizer, refused = _called(name, options | {"inner": _inner(recipe, rate)})
     else:
-        optimizer = make(**options | {"learning_rate": rate})
+        optimizer, refused = _called(name, options | {"learning_rate": rate})
         if before := _before(recipe, takes):
             optimizer = chain(*before, optimizer)
-        if recipe.every not in (None, 1) and not yardstick and "every" not in takes:
+        if recipe.every not in (None, 1) and name not in _YARDSTICKS and "every" not in takes:
             optimizer = local_steps(optimizer, recipe.every)  # type: ignore[arg-type]
-    if faulty:
+    if (recipe.absent or recipe.link_failure) and name not in _YARDSTICKS:
         optimizer = unreliable(optimizer, recipe.absent, recipe.link_failure)
     if recipe.prox and "inner" in takes:
         raise ValueError(f"{name} takes no prox. Leave out --l1 and --box, or use lead.")
-    return proximal(optimizer, recipe.prox) if recipe.prox else optimizer
+    return proximal(optimizer, recipe.prox) if recipe.prox else optimizer, refused
+
+
+def _called(name: str, options: dict[str, Any]) -> tuple[Any, set[str]]:
+    """A wrapper's signature cannot tell what the method inside it takes, so only a call can."""
+    optional, refused = set(_THROUGH_KEYWORDS) - _named_arguments(name), set[str]()
+    while True:
+        try:
+            return factory(name)(**{k: v for k, v in options.items() if k not in refused}), refused
+        except TypeError as error:
+            blamed = {key for key in optional - refused if f"argument '{key}'" in str(error)}
+            if not blamed:
+                raise
+            refused |= blamed
+
+
+def _named_arguments(name: str) -> set[str]:
+    parameters = inspect.signature(factory(name)).parameters.values()
+    return {p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+
+
+def _argument_for(setting: str) -> str:
+    return "compressor" if setting in _CODEC else setting
 
 
 def mixing_of(optimizer: Any) -> dict[str, float]:
@@ -133,9 +205,3 @@ def _inner(recipe: Recipe, rate: optax.ScalarOrSchedule) -> optax.GradientTransf
     momentum = {"beta" if recipe.inner == "muon" else "b1": recipe.momentum}
     options = momentum if recipe.momentum else {}
     return INNER[recipe.inner][0](rate, weight_decay=recipe.weight_decay, **options)
-
-
-def _warm_up_and_cosine(peak: Any, steps: int) -> optax.Schedule:
-    # It ends above zero: D's step is proportional to 1/η.
-    shape = optax.warmup_cosine_decay_schedule(0.01, 1.0, steps // 10, max(steps, 1), 0.001)
-    return lambda step: peak * jnp.asarray(shape(step))

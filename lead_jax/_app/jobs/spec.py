@@ -9,6 +9,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from lead_jax import compression
+from lead_jax._app.jobs import schedules
 from lead_jax._app.jobs.recipes import INNER
 from lead_jax._privacy.mechanism import LEAST_DELTA, LEAST_EPSILON, MOST_EPSILON
 from lead_jax._problems import user_code
@@ -157,7 +158,11 @@ class Spec:
     rounds: int | None = _flag("LEAD's compressed gossip rounds in a step", type=int)
     dual_rate: float | None = _flag("a factor on the step of LEAD's D", type=float)
     gossip_momentum: float | None = _flag("momentum on LEAD's mixing", "BETA", type=float)
-    schedule: str | None = _flag("cosine starts with a warm-up", choices=["constant", "cosine"])
+    schedule: str | None = _flag(
+        "constant, cosine (with a warm-up), inverse:T for 1/(1 + t/T), inverse-sqrt:T, steps:K:F"
+        " for a factor F every K steps, or FILE.py:FUNCTION",
+        "NAME",
+    )
     momentum: float | None = _flag("the decay of a moving average of the gradients", type=float)
     weight_decay: float | None = _flag("an L2 penalty on all parameters", type=float)
     every: int | None = _flag("communicate every T steps", "T", type=int)
@@ -211,6 +216,7 @@ class Spec:
             raise ValueError("--test and --holdout each give a test set. Use one of them.")
         parse_split(self.split or "sorted")
         self.codec()
+        schedules.factor_of(self.schedule or "constant", self.steps or 1)
         self._check_privacy()
 
     def _check_privacy(self) -> None:
@@ -251,6 +257,16 @@ class Spec:
     def stops_early(self) -> bool:
         """Whether a linear model's fit ends when it has converged."""
         return self.steps is None or self.tolerance is not None
+
+    @property
+    def has_extra_terms(self) -> bool:
+        """Whether the objective has more than the problem's own loss."""
+        return bool(self.l1 or self.box or self.weight_decay)
+
+    def given(self) -> list[str]:
+        """The settings that differ from their defaults."""
+        fields = dataclasses.fields(self)
+        return [f.name for f in fields if getattr(self, f.name) not in (f.default, [])]
 
     def columns(self) -> Columns:
         same = {field.name for field in dataclasses.fields(Columns)} & FLAGS.keys()
@@ -303,6 +319,7 @@ class Spec:
         return compression.top_k(kept) if name == "top-k" else compression.random_k(kept)
 
 
+MAY_BE_CODE = ("problem", "algorithm", "compressor", "schedule")
 _WHOLE = {
     "steps": (1, 2**30),
     "eval_every": (1, math.inf),

@@ -19,6 +19,8 @@ from lead_jax._training.pooling import own_rows
 from lead_jax._training.state import State
 from lead_jax.base import PyTree
 
+_FINAL_VALUES = ("loss", "gap", "distance", "gradient_norm", "consensus_error", "bytes_sent")
+
 
 class Summary(NamedTuple):
     model: PyTree
@@ -42,11 +44,12 @@ def summarize(
             advice = convergence.advice(job, method, solver, int(history["step"][-1]))
     last = {curve: values[-1].item() for curve, values in history.curves.items()}
     row["steps"] = last["step"]
-    row |= {k: last[k] for k in ("loss", "distance", "consensus_error", "bytes_sent") if k in last}
+    row |= {k: last[k] for k in _FINAL_VALUES if k in last}
     if history.status == "ok" and (tested := job.problem.tested(model)):
         row[f"test_{tested[0]}"], row[f"agents_{tested[0]}"] = tested[1], _agents_score(job, state)
     if history.status == "ok" and (validated := job.problem.tested(model, "validation")):
         row[f"validation_{validated[0]}"] = validated[1]
+        row["validation_examples"] = len(job.problem.validation[1])  # type: ignore[index]
     if history.evaluation_bytes:
         row["evaluation_bytes"] = history.evaluation_bytes
     if private := job.private:

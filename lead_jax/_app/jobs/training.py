@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,7 @@ def train(
     job: Job,
     label: str,
     state: State,
-    every: int,
+    every: int | Sequence[int],
     folder: Path | None,
     checkpoint_every: int | None,
     solver: Solver | None = None,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lead_jax._app.reproduction.tuning import cell
+from lead_jax._app.studies.inputs import Inputs
 from lead_jax._app.studies.store import Run, Store
 from lead_jax._app.studies.trials import Curves
 from lead_jax.data._arrays import npz_arrays
@@ -18,9 +19,9 @@ def migrate(store: Store) -> None:
         arrays = npz_arrays(path)
         del arrays["format_version"]
         for key, curves in _runs(json.loads(arrays.pop("key").item()), arrays):
-            if store.get(key) is None:
+            if store.get(key, Inputs()) is None:
                 status = "ok" if all(np.isfinite(c[-1]) for c in curves.values()) else "diverged"
-                store.put(key, Run({"status": status}, curves))
+                store.put(key, Run({"status": status}, curves), Inputs())
 
 
 def _runs(key: list[Any], arrays: Curves) -> Iterator[tuple[list[Any], Curves]]:

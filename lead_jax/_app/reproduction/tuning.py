@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from lead_jax._app.jobs.recipes import LABELS, Recipe, make_optimizer
 from lead_jax._app.reproduction.paper import Paper
 from lead_jax._app.studies.trials import Cell, Curves, Trial
-from lead_jax._training.tuning import order
+from lead_jax._training.grid import dtype_of
+from lead_jax._training.tuning import Cells
 from lead_jax.topology import ring
 
 PAPER, TUNED = "The paper's settings", "Best of the paper's grid"
@@ -74,8 +75,11 @@ def contest(
     if tuned_on:
         own_seeds = seeds if tuned_on is main else seeds[:1]
         search = curves_of(paper, tuned_on, name, entrant, entrant.grid, own_seeds)
-        ends = search.get("distance", search["loss"])[..., -points:].mean(axis=-1)
-        cells = [*cells, entrant.grid[order(ends)[0]]]
+        curve = search.get("distance", search["loss"])
+        ends = curve[..., -points:].mean(axis=-1) if points > 1 else None
+        costs, dtype = (search["step"], search["bytes_sent"]), dtype_of(tuned_on.problem.params)
+        choice = Cells(curve, *costs, "distance" in search, dtype, ends).choose()
+        cells = [*cells, entrant.grid[choice.best]]
     curves = curves_of(paper, main, name, entrant, cells, seeds)
     return {own: {k: v[i] for k, v in curves.items()} for i, own in enumerate(cells)}, cells[-1]
 

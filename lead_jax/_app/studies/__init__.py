@@ -1,7 +1,7 @@
 """A study: methods × grids of settings × seeds, from one file to figures and tables."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -15,6 +15,7 @@ def study(
     every_run: bool = False,
     jobs: int | None = None,
     tensorboard: str | os.PathLike[str] | None = None,
+    again: str | Sequence[str] = (),
 ) -> "pandas.DataFrame":
     """Run a study, as `lead-jax study` does.
 
@@ -25,6 +26,7 @@ def study(
         every_run: Return a row for each cell and seed.
         jobs: The batches of runs that go at once. By default one for each device, or for each core.
         tensorboard: A folder in which to write each run's curves as scalars.
+        again: Methods whose stored runs are thrown away and made anew.
 
     Returns:
         A row for each method at its best cell, with the medians over the seeds, and a column for
@@ -41,5 +43,5 @@ def study(
 
     from lead_jax._app.studies.conduct import conduct
 
-    report = conduct(plan, out, jobs, tensorboard)
+    report = conduct(plan, out, jobs, tensorboard, [again] if isinstance(again, str) else again)
     return pandas.DataFrame(report.every_run() if every_run else report.flat_results())

@@ -19,9 +19,11 @@ from lead_jax._app.jobs.output import Meter, say
 from lead_jax._app.jobs.reading import Reader
 from lead_jax._app.studies import figures, plan, tables
 from lead_jax._app.studies.groups import Group, grouped
+from lead_jax._app.studies.optima import Optima
 from lead_jax._app.studies.plan import Cell, Plan
 from lead_jax._app.studies.report import Report
 from lead_jax._app.studies.store import Run, Store, versions
+from lead_jax._problems import user_code
 from lead_jax._utils import checks, files
 from lead_jax._utils.scalars import Scalars
 from lead_jax.data._described import Source
@@ -40,8 +42,17 @@ def conduct(
     out: Place,
     jobs: int | None = None,
     tensorboard: Place = None,
+    again: Sequence[str] = (),
 ) -> Report:
-    study = plan.read(Source.of(given))
+    with user_code.pinned(afresh=bool(again)):
+        return _conduct(plan.read(Source.of(given)), out, jobs, tensorboard, again)
+
+
+def _conduct(
+    study: Plan, out: Place, jobs: int | None, tensorboard: Place, again: Sequence[str]
+) -> Report:
+    for method in again:
+        checks.choice("method", method, dict.fromkeys(cell.method for cell in study.cells))
     if jobs is not None:
         checks.integer("jobs", jobs, 1, 1024)
     if tensorboard is not None:
@@ -50,8 +61,11 @@ def conduct(
     with contextlib.ExitStack() as stack:
         path = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
         groups = _groups(study, report, Reader(study.validation))
+        _require_quantities(study, groups)
         _size(study, groups, len(tuning))
+        _say_what_is_lost(study, groups)
         store = _opened(files.local_folder(path), study)
+        _forget(store, groups, again, study.seeds)
         runner = _Runner(store, report, jobs, tensorboard)
         runner.run(groups, study.cells, tuning)
         runner.run(groups, report.best_cells(), range(len(tuning), study.seeds))
@@ -77,11 +91,11 @@ def _opened(path: Path, study: Plan) -> Store:
 
 def _groups(study: Plan, report: Report, reader: Reader) -> list[Group]:
     """A cell that cannot start is a row of the report, unless none can."""
-    groups, errors = [], []
+    groups, errors, optima = [], [], Optima()
     for cells in grouped(study.cells):
         while cells:  # A group is made from its first cell, whose own numbers may be at fault.
             try:
-                groups.append(Group(cells, reader))
+                groups.append(Group(cells, study, reader, optima))
                 break
             except Exception as error:
                 errors.append(error)
@@ -96,6 +110,30 @@ def _groups(study: Plan, report: Report, reader: Reader) -> list[Group]:
             except Exception as error:
                 report.add(cell, 0, Run.failed(error))
     return groups
+
+
+def _require_quantities(study: Plan, groups: Sequence[Group]) -> None:
+    for name in sorted(study.quantities & {"gap", "distance"}):
+        if not any(group.recording.optimum for group in groups):
+            raise ValueError(
+                f"The {name} needs an optimum, which is known for linear models without epsilon."
+                " Define optimum(features, labels) in your problem's file, or use gradient_norm."
+            )
+
+
+def _say_what_is_lost(study: Plan, groups: Sequence[Group]) -> None:
+    for setting, methods in study.passed_over.items():
+        say(f"{setting} does not apply to {', '.join(methods)}.")
+    for remark in dict.fromkeys(remark for group in groups for remark in group.remarks):
+        say(f"warning: {remark}")
+
+
+def _forget(store: Store, groups: Sequence[Group], methods: Sequence[str], seeds: int) -> None:
+    """Before any of them runs, so that an interrupted study cannot go on with the old runs."""
+    for group in groups:
+        for cell in (cell for cell in group.cells if cell.method in methods):
+            for seed in range(seeds):
+                store.remove(group.key(cell, seed))
 
 
 def _size(study: Plan, groups: Sequence[Group], seeds: int) -> None:
@@ -155,7 +193,8 @@ class _Runner:
     def _lacking(self, batch: Batch) -> list[Cell]:
         lacking = []
         for cell in batch.cells:
-            if (run := self._store.get(batch.group.key(cell, batch.seed))) is None:
+            run = self._store.get(batch.group.key(cell, batch.seed), batch.group.inputs)
+            if run is None:
                 lacking.append(cell)
             else:
                 self._report.add(cell, batch.seed, run)
@@ -192,7 +231,7 @@ class _Runner:
             for cell in cells[len(runs) :]:
                 self._report.add(cell, seed, Run.failed(error))
         for cell, run in zip(cells, runs, strict=False):
-            self._store.put(group.key(cell, seed), run)
+            self._store.put(group.key(cell, seed), run, group.inputs)
             with Scalars(self._tensorboard, _run_name(cell, seed)) as scalars:
                 scalars.extend(run.curves)  # type: ignore[arg-type]
         self._lacking(batch)  # The report reads what was stored, as it will after a resume.

@@ -14,14 +14,16 @@ from lead_jax._app.jobs.job import Job, prepare
 from lead_jax._app.jobs.reading import Reader
 from lead_jax._app.jobs.summary import summarize
 from lead_jax._app.jobs.training import judged_at_the_end, train
-from lead_jax._app.studies.plan import Cell
+from lead_jax._app.studies.inputs import Inputs
+from lead_jax._app.studies.measuring import Recording, with_gap
+from lead_jax._app.studies.optima import Optima
+from lead_jax._app.studies.plan import Cell, Plan
 from lead_jax._app.studies.store import Run
 from lead_jax._core.agents import replicate
 from lead_jax._core.inspection import exchanges_per_step
 from lead_jax._core.variance_reduction import refreshes
 from lead_jax._glm.solver import Solver
 from lead_jax._problems.supervised import digest
-from lead_jax._problems.user_code import fingerprint
 from lead_jax._training import cells as batches
 from lead_jax._training import state as states
 from lead_jax._training.loop import History
@@ -50,22 +52,24 @@ def grouped(cells: Sequence[Cell]) -> list[list[Cell]]:
 class Group:
     """Making one checks its settings and its memory, and raises if they will not do."""
 
-    def __init__(self, cells: list[Cell], reader: Reader) -> None:
+    def __init__(self, cells: list[Cell], plan: Plan, reader: Reader, optima: Optima) -> None:
         self.cells, self.algorithm, self._reader = cells, cells[0].algorithm, reader
         self._lock, spec = threading.Lock(), cells[0].spec(0)
         job = prepare(spec, reader).for_method(self.algorithm)
         self.steps, self._x64 = job.steps, job.settings["dtype"] == "float64"
-        self._every = spec.eval_every or job.evaluate_every(with_curves=True)
+        self._optima, self._target_of = optima, plan.target_of
+        self.recording = Recording.of(job, plan.quantities)
+        self.inputs = Inputs.of(spec, self.algorithm, plan.source.folder)
+        self._marks, job = self.recording.marks(job.steps), self.recording.applied_to(job)
         self._key = {
             **job.settings,
-            "algorithm": fingerprint(self.algorithm),
+            "algorithm": self.algorithm,
             "given": sorted(name for name, value in vars(spec).items() if value is not None),
-            "model": fingerprint(spec.problem),
-            "compressor": fingerprint(job.settings["compressor"]),
+            **self.inputs.fingerprints,
             "version": VERSION,
             "test": _digest_of_test(job),
             "steps": job.steps,
-            "eval_every": self._every,
+            "recording": vars(self.recording),
             "tolerance": spec.tolerance,
         }
         recipe, problem = job.recipe_for(self.algorithm), job.problem
@@ -73,10 +77,10 @@ class Group:
         # A preconditioner is formed between periods, outside any trace.
         self._one_by_one = job.preconditions(self.algorithm)
         with jax.enable_x64(self._x64):
-            optimizer = self._make()
+            optimizer, self.remarks = self._make(), job.remarks_on(self.algorithm)
             given = problem.params, problem.shares, optimizer, job.batch_size, spec.svrg, None
             setup, shares = states.prepare(problem.loss_fn, *given)
-            self._setup = dataclasses.replace(setup, evaluated=problem.evaluated)
+            self._setup = problem.measured(setup)
             most = batches.most_at_once(setup, problem.params, None, _shapes(shares))
             stacked = jax.eval_shape(lambda: replicate(problem.params, setup.agents))
             self._exchanges = exchanges_per_step(optimizer, stacked)
@@ -105,10 +109,19 @@ class Group:
         with self._lock:
             job = prepare(self.cells[0].spec(seed), self._reader).for_method(self.algorithm)
         with jax.enable_x64(self._x64):
+            optimum = self._optima.of(job) if self.recording.optimum else None
+            if self._target_of in ("gap", "distance") and not optimum:
+                raise ValueError(f"There is no optimum from which to take the {self._target_of}.")
+            if self._target_of == "distance" and optimum and optimum.model is None:
+                raise ValueError('Many models are optimal. Use target_of = "gap", or an l2.')
+            job, dtype = self.recording.applied_to(job, optimum), job.settings["dtype"]
             solver = convergence.solver_for(job, self.algorithm, range(job.topology.agents))
             trained = self._in_turn if self._one_by_one else self._together
             for state, history in trained(cells, job, solver, reached):
-                row = summarize(job, self.algorithm, solver, state, history).row
+                history = with_gap(history, optimum, dtype)
+                row = summarize(job, self.algorithm, solver, state, history).row | {"dtype": dtype}
+                if optimum:
+                    row |= {"optimal_loss": optimum.value, **optimum.certificate}
                 yield Run(row, history.curves | self._costs(job, history))
 
     def _together(
@@ -118,7 +131,7 @@ class Group:
         solver: Solver | None,
         reached: Callable[[int], object],
     ) -> Iterator[tuple[State, History]]:
-        problem, marks = job.problem, batches.marks_of(job.steps, self._every)
+        problem, marks = job.problem, self._marks
         setup = _with_counts(self._setup, problem.shares)
         data = states.place(setup, problem.shares)
         start = batches.Start(job.recipe.seed, problem.params, data, problem.optimum)
@@ -152,7 +165,7 @@ class Group:
         for cell in cells:
             optimizer = self._make(**numbers_of(cell), seed=job.recipe.seed)
             state = job.problem.start(optimizer, batch_size=job.batch_size, svrg=job.spec.svrg)
-            yield train(job, "", state, self._every, None, None, solver, watched=False)
+            yield train(job, "", state, self._marks.tolist(), None, None, solver, watched=False)
         reached(job.steps)
 
     def _costs(self, job: Job, history: History) -> dict[str, np.ndarray]:

@@ -9,14 +9,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from lead_jax._app.jobs import recipes
-from lead_jax._app.jobs.spec import FLAGS, Spec
+from lead_jax._app.jobs.spec import FLAGS, MAY_BE_CODE, Spec
+from lead_jax._app.studies import designs
+from lead_jax._app.studies.designs import COSTS, Design
 from lead_jax._utils import checks
 from lead_jax.data._described import Source
 
 MOST_RUNS = 100_000
-COSTS = {"steps": "step", "gradients": "gradients", "bytes": "bytes_sent", "seconds": "seconds"}
-_MIXING = ("alpha", "gamma", "rounds", "dual_rate", "gossip_momentum", "inner")
-_CODEC = ("bits", "compressor", "norm", "block_size")
+_TARGETS = ("loss", "gap", "distance", "gradient_norm")
 _GUARANTEE = ("epsilon", "delta", "noise", "colluders")
 _NOT_OPTIONS = {"topology", "agents", "axis_name", "mask"}
 _FLAGS = {name: flag for name, flag in FLAGS.items() if name not in ("algorithm", "option")}
@@ -39,6 +39,11 @@ class Cell:
     def options(self) -> Settings:
         return {name: value for name, value in self.settings.items() if name not in _FLAGS}
 
+    @property
+    def has_a_closed_form(self) -> bool:
+        """Whether this is the paper's regression, whose runs go by their distance."""
+        return not any(self.settings.get(name) for name in ("data", "l1", "box", "weight_decay"))
+
     def seed(self, number: int) -> int:
         """`number` counts from the study's first seed."""
         return self.settings.get("seed", 0) + number
@@ -51,29 +56,39 @@ class Cell:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The fields after `cells` are the keys at the top of the file. docs/studies.md has them."""
+    """The fields after `passed_over` are the file's keys. docs/studies.md has them."""
 
     source: Source
     cells: list[Cell]
+    passed_over: dict[str, list[str]]  # For a setting of [run], the methods that lack it.
     seeds: int = 1
     tuning_seeds: int | None = None
     validation: float = 0.1
     compare: tuple[str, ...] = ()
     target: float | None = None
+    target_of: str = "loss"
     tune_by: str = "end"
     bandwidth: float = 100.0
     latency: float = 10.0
     step_time: float = 0.0
     hours: float = 48.0
+    figures: tuple[Design, ...] = ()
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def quantities(self) -> set[str]:
+        """Those that the target or a figure names."""
+        return {self.target_of}.union(*(design.y for design in self.figures))
 
 
 def read(source: Source) -> Plan:
-    names = [field.name for field in dataclasses.fields(Plan)[2:]]
+    names = [field.name for field in dataclasses.fields(Plan)[3:]]
     top = {}
     for key, value in source.content.items():
         if _plain(key) in _FLAGS and (key != "target" or isinstance(value, str)):
             raise source.error((key,), f"{key} is a setting of the runs. Put it under [run].")
-        if (name := source.known((key,), "key", _plain(key), [*names, "run", "methods"])) in names:
+        name = source.known((key,), "key", _plain(key), [*names, "run", "methods"])
+        if name not in ("run", "methods", "figures", "labels"):
             try:
                 top[name] = _top_value(name, value)
             except ValueError as error:
@@ -93,14 +108,21 @@ def read(source: Source) -> Plan:
         for varied in [tuple(key for key in grid if len(grid[key]) > 1)]
         for values in itertools.product(*grid.values())
     ]
+    given = dict.fromkeys(key for _, grid in grids.values() for key in grid)
     for name in top.get("compare", ()):
-        source.known(("compare",), "grid", name, {key: 0 for cell in cells for key in cell.varied})
+        source.known(("compare",), "setting", name, given | _FLAGS)
+    # A setting with one value has one panel, and needs no column.
+    compared = (name for name in top.get("compare", ()) if any(name in c.varied for c in cells))
     # These change what is promised, so the best of them is never chosen.
     promised = (name for cell in cells for name in cell.varied if name in _GUARANTEE)
-    top["compare"] = tuple(dict.fromkeys([*top.get("compare", ()), *promised]))
+    top["compare"] = tuple(dict.fromkeys([*compared, *promised]))
     if top.get("tune_by", "end") != "end" and "target" not in top:
         raise source.error(("tune_by",), "A cost is that of reaching a target. Add target = ...")
-    return Plan(source, cells, **top)
+    if all(cell.has_a_closed_form for cell in cells):
+        top.setdefault("target_of", "distance")
+    top |= {"figures": designs.read_figures(source, methods), "labels": designs.read_labels(source)}
+    lacking = {key: [name for name in grids if key not in grids[name][1]] for key in shared}
+    return Plan(source, cells, {key: names for key, names in lacking.items() if names}, **top)
 
 
 def _top_value(name: str, value: Any) -> Any:
@@ -108,6 +130,8 @@ def _top_value(name: str, value: Any) -> Any:
         return checks.integer(name, value, 1)
     if name == "compare":
         return tuple(_plain(str(key)) for key in (value if isinstance(value, list) else [value]))
+    if name == "target_of":
+        return checks.choice("target_of", value, _TARGETS)
     if name == "tune_by":
         return checks.choice("tune_by", value, ["end", *COSTS])
     low = -math.inf if name == "target" else 0
@@ -129,9 +153,10 @@ def _method(source: Source, name: str, shared: dict[str, list]) -> tuple[str, di
         raise source.error((*keys, "algorithm"), error) from None
 
     def applies(setting: str) -> bool:
-        needs = "compressor" if setting in _CODEC else setting
-        return needs in takes or setting not in (*_MIXING, *_CODEC)
+        return recipes.applies(setting, algorithm)
 
+    if recipes.takes_any_keyword(algorithm):
+        takes |= set(map(_plain, table))
     own = _grids(source, keys, takes - _NOT_OPTIONS)
     for key in table:
         if not applies(_plain(key)):
@@ -181,7 +206,7 @@ def _converted(source: Source, name: str, value: Any) -> Any:
     value = one(value)
     is_path = name in ("data", "test") and not value.startswith(("tfds:", "~"))
     is_path |= name in ("problem", "topology") and (source.folder / value).is_file()
-    is_path |= name == "compressor" and ".py:" in value
+    is_path |= name in MAY_BE_CODE and ".py:" in value
     return str(source.folder / value) if is_path else value
 
 

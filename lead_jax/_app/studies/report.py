@@ -1,5 +1,6 @@
-"""Choose each method's best cell, and take medians over its seeds."""
+"""Each method at its best cell, with medians over its seeds."""
 
+import collections
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
@@ -9,17 +10,19 @@ from typing import Any
 import numpy as np
 
 from lead_jax._app.jobs.output import flat
-from lead_jax._app.studies.plan import COSTS, Cell, Plan
+from lead_jax._app.studies import choosing
+from lead_jax._app.studies.designs import COSTS
+from lead_jax._app.studies.plan import Cell, Plan
 from lead_jax._app.studies.store import Run
-from lead_jax._training.tuning import DISTANCE_TARGET, first_at, ranks
+from lead_jax._training.tuning import DISTANCE_TARGET, most_of_the_fall
 from lead_jax._utils.labels import LABELS
 from lead_jax._utils.version import VERSION
 
 Row = dict[str, Any]
 
-_CRITERIA = ("validation_accuracy", "validation_rmse", "validation_loss", "distance", "loss")
-_SCORES = ("test_accuracy", "test_rmse", "test_loss", "distance", "loss")
-_SHARE_LEFT = 0.05
+_ON_TEST_DATA = ("test_accuracy", "test_rmse", "test_loss")
+_USUAL_TARGETS = {"distance": DISTANCE_TARGET, "gap": 1e-8}
+_SOUND_GAP = 1e4  # So many roundings below f*, a run has found a better model.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,160 +32,183 @@ class Best:
     cell: Cell
     held: Row  # Those values.
     runs: list[Run]
+    criterion: str
     rivals: list[Cell]
+    tied: list[Cell]  # The other cells that end as well.
+    equal: list[Cell]  # Those of them that also cost the same.
 
     @property
     def name(self) -> str:
         return LABELS.get(self.cell.method, self.cell.method)
 
     @property
-    def condition(self) -> str:
-        return in_words(self.held)
-
-    @property
-    def label(self) -> str:
-        return self.name + f" ({self.condition})" * bool(self.held)
-
-
-def in_words(settings: Row) -> str:
-    """A file goes by its name, since its folder says nothing to a reader."""
-    shown = {k: PurePath(v).name if isinstance(v, str) else v for k, v in settings.items()}
-    return ", ".join(f"{name}={value}" for name, value in shown.items())
+    def status(self) -> str:
+        return _status(self.runs)
 
 
 class Report:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self._runs: dict[int, dict[int, Run]] = {id(cell): {} for cell in plan.cells}
+        self._best: list[Best] | None = None
+        texts = {v for cell in plan.cells for v in cell.choice.values() if isinstance(v, str)}
+        self._namesakes = collections.Counter(PurePath(text).name for text in texts)
 
     def add(self, cell: Cell, seed: int, run: Run) -> None:
         if run.curves:
             plan, curves = self.plan, run.curves
             waits = plan.latency * curves["exchanges"] + plan.step_time * curves["step"]
-            seconds = waits / 1e3 + 8 * curves["bytes_per_agent"] / (1e6 * plan.bandwidth)
-            run = Run(run.row, curves | {"seconds": seconds})
-        self._runs[id(cell)][seed] = run
+            seconds = waits / 1e3 + 8 * curves["busiest_agent_bytes"] / (1e6 * plan.bandwidth)
+            run = Run(run.row, curves | {"bits": 8 * curves["bytes_sent"], "seconds": seconds})
+        self._runs[id(cell)][seed], self._best = run, None
 
     def has_failed(self, cell: Cell) -> bool:
         return any(run.row["status"] == "failed" for run in self._of(cell))
 
+    def short(self, value: object) -> str:
+        """A file goes by its name, and by its folder too where another has that name."""
+        if not isinstance(value, str):
+            return str(value)
+        path = PurePath(value)
+        return str(PurePath(*path.parts[-2:])) if self._namesakes[path.name] > 1 else path.name
+
+    def in_words(self, settings: Row) -> str:
+        return ", ".join(f"{name}={self.short(value)}" for name, value in settings.items())
+
+    def label(self, best: Best) -> str:
+        return f"{best.name} ({self.in_words(best.held)})" if best.held else best.name
+
+    def recorded(self, name: str) -> bool:
+        """Whether every sound run has this result."""
+        rows = [run.row for runs in self._runs.values() for run in runs.values()]
+        sound = [row for row in rows if row["status"] == "ok"]
+        return bool(sound) and all(name in row for row in sound)
+
     @property
     def curve(self) -> str:
-        """What the figures draw, and a target is a value of."""
-        return self._first_of(("distance", "loss"))
+        """What a figure draws unless it says otherwise."""
+        if self.plan.target_of == "loss" and self.recorded("gap"):
+            return "gap"
+        return self.plan.target_of
 
     @property
     def score(self) -> str:
-        return self._first_of(_SCORES)
+        return next(filter(self.recorded, _ON_TEST_DATA), self.curve)
 
-    @property
-    def criterion(self) -> str:
-        return self._first_of(_CRITERIA)
-
-    def target(self, best: Sequence[Best]) -> float:
+    def target(self) -> float:
         """By default, for a loss, all but a twentieth of the best method's fall."""
-        if self.plan.target is not None or self.curve == "distance":
-            return DISTANCE_TARGET if self.plan.target is None else self.plan.target
+        plan = self.plan
+        if plan.target is not None or plan.target_of in _USUAL_TARGETS:
+            return _USUAL_TARGETS[plan.target_of] if plan.target is None else plan.target
         falls = (
-            np.median([run.curves["loss"][[-1, 0]] for run in own.runs], axis=0).tolist()
-            for own in best
-            if _status(own.runs) == "ok"
+            np.median([run.curves[plan.target_of][[-1, 0]] for run in best.runs], axis=0).tolist()
+            for best in self.best()
+            if best.status == "ok"
         )
         last, first = min(falls, default=(0, 0))
-        return float(f"{last + _SHARE_LEFT * (first - last):.3g}")
+        target = most_of_the_fall(first, last)
+        # Three digits, or as many more as keep the target apart from where the best run ends.
+        rounded = (float(f"{target:.{digits}g}") for digits in range(3, 18))
+        return next(value for value in rounded if abs(value - target) <= abs(target - last) / 4)
 
     def best(self) -> list[Best]:
         """Grouped by the values of what is compared."""
+        if self._best is None:
+            rivals: dict[str, dict[str, list[Cell]]] = {}
+            for cell in self.plan.cells:
+                methods = rivals.setdefault(repr(sorted(self._held(cell).items())), {})
+                methods.setdefault(cell.method, []).append(cell)
+            self._best = [self._chosen(c) for methods in rivals.values() for c in methods.values()]
+        return self._best
 
-        def held(cell: Cell) -> Row:
-            return {name: value for name, value in cell.choice.items() if name in self.plan.compare}
-
-        rivals: dict[str, dict[str, list[Cell]]] = {}
-        for cell in self.plan.cells:
-            rivals.setdefault(repr(sorted(held(cell).items())), {}).setdefault(
-                cell.method, []
-            ).append(cell)
-        found, criterion, curve = [], self.criterion, self.curve
-        for cells in (cells for methods in rivals.values() for cells in methods.values()):
-            cell = min(cells, key=lambda cell: self._rank(cell, criterion, curve))
-            found.append(Best(cell, held(cell), self._of(cell), cells))
-        return found
-
-    def costs(self, own: Best, target: float) -> dict[str, list[float]]:
-        """What each seed took to reach the target, or infinity."""
-        curve = self.curve
+    def costs(self, runs: Sequence[Run], target: float) -> dict[str, list[float]]:
+        """What each run took to reach the target, or infinity."""
         return {
-            c: [_cost(run, name, curve, target) for run in own.runs] for c, name in COSTS.items()
+            cost: [choosing.cost_of(run, name, self.plan.target_of, target) for run in runs]
+            for cost, name in COSTS.items()
         }
 
     def best_cells(self) -> list[Cell]:
-        return [own.cell for own in self.best()]
+        return [best.cell for best in self.best()]
 
     def results(self) -> list[Row]:
-        target = self.target(best := self.best())
+        target = self.target()
         return [
             {
-                "algorithm": own.cell.method,
-                **_medians(own.runs),
-                "seeds": len(own.runs),
+                "algorithm": best.cell.method,
+                **_medians(best.runs),
+                "seeds": len(best.runs),
                 "to_target": {
                     cost: _finite(np.median(values))
-                    for cost, values in self.costs(own, target).items()
+                    for cost, values in self.costs(best.runs, target).items()
                 },
-                "settings": own.cell.settings,
+                "chosen_by": best.criterion,
+                "tied_with": [cell.choice for cell in best.tied],
+                "settings": best.cell.settings,
                 "version": VERSION,
             }
-            for own in best
+            for best in self.best()
         ]
 
     def flat_results(self) -> list[Row]:
         rows = []
-        for own, result in zip(self.best(), self.results(), strict=True):
+        for best, result in zip(self.best(), self.results(), strict=True):
             costs = {f"{cost}_to_target": value for cost, value in result.pop("to_target").items()}
+            result["tied_with"] = "; ".join(map(self.in_words, result["tied_with"]))
             rows.append(
-                {"algorithm": result["algorithm"], **own.cell.choice, **flat(result), **costs}
+                {"algorithm": result["algorithm"], **best.cell.choice, **flat(result), **costs}
             )
         return rows
 
     def every_run(self) -> list[Row]:
-        return [
-            {"algorithm": cell.method, **cell.choice, "seed": cell.seed(seed), **flat(run.row)}
-            for cell in self.plan.cells
-            for seed, run in sorted(self._runs[id(cell)].items())
-        ]
+        target, rows = self.target(), []
+        chosen = {id(best.cell) for best in self.best()}
+        tied = {id(cell) for best in self.best() if best.tied for cell in (best.cell, *best.tied)}
+        for cell in self.plan.cells:
+            for seed, run in sorted(self._runs[id(cell)].items()):
+                row = {"algorithm": cell.method, **cell.choice, "seed": cell.seed(seed)}
+                row |= flat(run.row) | {"best": id(cell) in chosen, "tied": id(cell) in tied}
+                if run.curves:
+                    row |= {name: run.curves[name][-1].item() for name in ("gradients", "seconds")}
+                costs = self.costs([run], target).items()
+                rows.append(row | {f"{cost}_to_target": _finite(value) for cost, (value,) in costs})
+        return rows
 
     def remarks(self) -> Iterator[str]:
-        failures = (run.row for cell in self.plan.cells for run in self._of(cell))
+        runs = [run for cell in self.plan.cells for run in self._of(cell)]
         yield from dict.fromkeys(
-            f"Some runs failed. {row['message']}" for row in failures if "message" in row
+            f"Some runs failed. {run.row['message']}" for run in runs if "message" in run.row
         )
-        for own in self.best():
-            for name, value in own.cell.choice.items() if _status(own.runs) == "ok" else ():
-                grid = {
-                    cell.settings[name] for cell in own.rivals if _is_number(cell.settings[name])
-                }
-                if len(grid) > 1 and value in (min(grid), max(grid)) and not _least(value, grid):
-                    yield (
-                        f"The best {name} of {own.label}, {value:g}, lies at the edge of its grid."
-                        f" Add {'smaller' if value == min(grid) else 'larger'} values."
-                    )
+        if any(map(_beats_the_supplied_optimum, runs)):
+            yield "A run ends below the loss at the problem's own optimum, so that is no optimum."
+        for best in self.best():
+            if best.status == "ok":
+                yield from self._edges(best)
+
+    def _edges(self, best: Best) -> Iterator[str]:
+        """A value is worth going past only if the rule prefers it to each of the others."""
+        for name, value in best.cell.choice.items():
+            grid = set(filter(choosing.is_number, (cell.settings[name] for cell in best.rivals)))
+            if len(grid) < 2 or any(cell.settings[name] != value for cell in best.equal):
+                continue
+            if value in (min(grid), max(grid)) and not _has_nothing_below(value, grid):
+                yield (
+                    f"The best {name} of {self.label(best)}, {value:g}, lies at the edge of its"
+                    f" grid. Add {'smaller' if value == min(grid) else 'larger'} values."
+                )
 
     def _of(self, cell: Cell) -> list[Run]:
         return [run for _, run in sorted(self._runs[id(cell)].items())]
 
-    def _first_of(self, names: Sequence[str]) -> str:
-        rows = [run.row for runs in self._runs.values() for run in runs.values()]
-        sound = [row for row in rows if row["status"] == "ok"]
-        return next((n for n in names if sound and all(n in row for row in sound)), names[-1])
+    def _held(self, cell: Cell) -> Row:
+        return {name: value for name, value in cell.choice.items() if name in self.plan.compare}
 
-    def _rank(self, cell: Cell, criterion: str, curve: str) -> tuple[float, ...]:
-        runs, plan = self._of(cell)[: self.plan.tuning_seeds], self.plan
-        sign = -1 if criterion.endswith("accuracy") else 1
-        ends = [sign * r.row[criterion] if r.row["status"] == "ok" else math.inf for r in runs]
-        costs = [0.0]
-        if plan.tune_by != "end" and plan.target is not None:
-            costs = [_cost(run, COSTS[plan.tune_by], curve, plan.target) for run in runs]
-        return self.has_failed(cell), *ranks(ends, costs)
+    def _chosen(self, cells: list[Cell]) -> Best:
+        runs = list(map(self._of, cells))
+        criterion, choice = choosing.choose(self.plan, cells, runs)
+        tied, equal = ([cells[i] for i in places if i != choice.best] for places in choice[1:])
+        cell = cells[choice.best]
+        return Best(cell, self._held(cell), runs[choice.best], criterion, cells, tied, equal)
 
 
 def _status(runs: Sequence[Run]) -> str:
@@ -203,21 +229,17 @@ def _medians(runs: Sequence[Run]) -> Row:
     return row
 
 
-def _cost(run: Run, name: str, curve: str, target: float) -> float:
-    """At the first evaluation that meets the target."""
-    if run.row["status"] != "ok":
-        return math.inf
-    return float(first_at(run.curves[curve], target, run.curves[name]))
+def _beats_the_supplied_optimum(run: Run) -> bool:
+    if run.row["status"] != "ok" or "optimum_gradient_norm" not in run.row:
+        return False
+    least = run.row["optimal_loss"]
+    return run.row["loss"] < least - _SOUND_GAP * np.finfo(run.row["dtype"]).eps * (1 + abs(least))
 
 
 def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-def _least(value: float, grid: set[float]) -> bool:
+def _has_nothing_below(value: float, grid: set[float]) -> bool:
     """A count of 1, as of bits or rounds, and a rate of 0 have nothing below them."""
     return value == min(grid) == (1 if isinstance(value, int) else 0)

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from lead_jax._app.jobs.folder import Folder
+from lead_jax._app.studies.inputs import Inputs
 from lead_jax._utils import files
 from lead_jax._utils.version import VERSION
 
@@ -37,7 +38,7 @@ class Store:
         """Processes that share the folder take turns. The system lifts a dead one's locks."""
         return filelock.FileLock(self.folder / ".locks" / _digest(key))
 
-    def get(self, key: object) -> Run | None:
+    def get(self, key: object, inputs: Inputs) -> Run | None:
         path = self._path(key)
         try:
             stored = json.loads(path.read_text(encoding="utf-8"))
@@ -45,15 +46,21 @@ class Store:
         except (FileNotFoundError, ValueError, KeyError, TypeError):  # A damaged run is made again.
             return None
         files.check_version(path, version, FORMAT_VERSION)
+        if not inputs.match(stored.get("files", {})):
+            return None
         row = {name: math.nan if value is None else value for name, value in row.items()}
         return Run(row, {name: np.array(values, float) for name, values in curves.items()})
 
-    def put(self, key: object, run: Run) -> None:
+    def put(self, key: object, run: Run, inputs: Inputs) -> None:
         curves = {name: values.tolist() for name, values in run.curves.items()}
-        stored = {"settings": key, **versions(), "result": run.row, "curves": curves}
+        stored = {"settings": key, "files": inputs.read_so_far(), **versions()}
+        stored |= {"result": run.row, "curves": curves}
         text = files.to_json({"format_version": FORMAT_VERSION, **stored}, indent=None)
         self._runs.mkdir(exist_ok=True)
         files.write_text(self._path(key), text)
+
+    def remove(self, key: object) -> None:
+        self._path(key).unlink(missing_ok=True)
 
     def _path(self, key: object) -> Path:
         return self._runs / f"{_digest(key)}.json"

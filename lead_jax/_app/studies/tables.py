@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lead_jax._app.studies.plan import COSTS
-from lead_jax._app.studies.report import Report, Row, in_words
+from lead_jax._app.studies.designs import COSTS
+from lead_jax._app.studies.report import Report, Row
 from lead_jax._utils import files
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
@@ -39,25 +39,36 @@ def write(folder: Path, report: Report) -> None:
 
 def shown(report: Report) -> list[list[str]]:
     """A column has one style of number, and a cell has the seeds' median and their range."""
-    best, score = report.best(), report.score
-    target = report.target(best)
-    sound = [own.runs if all(r.row["status"] == "ok" for r in own.runs) else [] for own in best]
-    costs = [report.costs(own, target) if ok else {} for own, ok in zip(best, sound, strict=True)]
-    columns = {score.replace("_", " ").capitalize(): [[r.row[score] for r in own] for own in sound]}
-    totals = [[run.row["bytes_sent"] for run in own] for own in sound]
-    cells = {name: _cells(values, _score_style(values)) for name, values in columns.items()}
-    for name, values in {
-        **{c: [own.get(c, []) for own in costs] for c in COSTS},
-        "": totals,
-    }.items():
-        heading, style = _cost_style(name or "bytes", values)
-        cells[heading + " in all" * (not name)] = _cells(values, style)
-    lines = [["Compared"] * bool(report.plan.compare) + ["Method", "Best cell", *cells]]
-    for own, row, *numbers in zip(best, report.results(), *cells.values(), strict=True):
-        tuned = {k: v for k, v in own.cell.choice.items() if k not in own.held}
-        words = [own.condition] * bool(report.plan.compare) + [own.name, in_words(tuned)]
-        lines.append([*words, numbers[0] or row["status"], *numbers[1:]])
+    best, target = report.best(), report.target()
+    sound = [row.runs if row.status == "ok" else [] for row in best]
+    columns = {}
+    for name in _final_values(report):
+        values = [[run.row[name] for run in runs] for runs in sound]
+        columns[name.replace("_", " ").capitalize()] = _cells(values, _score_style(values))
+    costs = [report.costs(runs, target) for runs in sound]
+    for cost in COSTS:
+        heading, style = _cost_style(cost, values := [spent[cost] for spent in costs])
+        columns[heading] = _cells(values, style)
+    totals = [[run.row["bytes_sent"] for run in runs] for runs in sound]
+    heading, style = _cost_style("bytes", totals)
+    columns[f"{heading} in all"] = _cells(totals, style)
+
+    compared = ["Compared"] if report.plan.compare else []
+    lines = [[*compared, "Method", "Best cell", *columns]]
+    for row, first, *others in zip(best, *columns.values(), strict=True):
+        cell = report.in_words({k: v for k, v in row.cell.choice.items() if k not in row.held})
+        cell += f" (of {1 + len(row.tied)} tied)" if row.tied else ""
+        condition = [report.in_words(row.held)] if compared else []
+        lines.append([*condition, row.name, cell, first or row.status, *others])
     return lines
+
+
+def _final_values(report: Report) -> list[str]:
+    """The score, and then what tells how near the runs came to an optimum of the user's data."""
+    names = [report.score, report.curve] if report.curve != "loss" else [report.score]
+    if report.curve in ("gap", "loss"):
+        names += filter(report.recorded, ("distance", "gradient_norm"))
+    return list(dict.fromkeys(names))
 
 
 def _cells(column: Sequence[Sequence[float]], style: Callable[[float], str]) -> list[str]:
@@ -104,13 +115,20 @@ def _points(report: Report) -> list[Row]:
 
 
 def caption_of(report: Report) -> str:
-    plan, criterion = report.plan, report.criterion.replace("_", " ")
-    chosen = f"the final {criterion}" if plan.tune_by == "end" else f"{plan.tune_by} to the target"
+    plan, best = report.plan, report.best()
+    criteria = dict.fromkeys(row.criterion.replace("_", " ") for row in best if row.status == "ok")
+    chosen = f"the final {' or '.join(criteria) or 'loss'}"
+    if plan.tune_by != "end":
+        chosen = f"{plan.tune_by} to the target"
+    ties = " Of cells that tied, the cheapest is shown." if any(row.tied for row in best) else ""
+    every = max(cell.settings.get("eval_every", 1) for cell in plan.cells)
+    resolution = f", rounded up to {every:,} steps by eval_every" if every > 1 else ""
     return (
         f"Medians over {plan.seeds} seed(s), with their range in brackets. Cells were chosen by"
-        f" {chosen}. From Steps to Seconds, the columns are the costs of a {report.curve} of"
-        f" {report.target(report.best()):g}. Seconds are for {plan.bandwidth:g} Mbit/s,"
-        f" {plan.latency:g} ms of latency and {plan.step_time:g} ms of computation a step."
+        f" {chosen}.{ties} From Steps to Seconds, the columns are the costs of a"
+        f" {plan.target_of.replace('_', ' ')} of {report.target():.12g}{resolution}. Seconds are"
+        f" the busiest agent's, for {plan.bandwidth:g} Mbit/s, {plan.latency:g} ms of latency and"
+        f" {plan.step_time:g} ms of computation a step."
     )
 
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from lead_jax._app.studies.inputs import Inputs
 from lead_jax._app.studies.store import Run, Store
 from lead_jax._problems.problem import Problem
 from lead_jax._training import cells as batches
+from lead_jax._training.marks import marks_of
 from lead_jax._training.state import place, prepare
 
 Cell = tuple[tuple[str, float], ...]
@@ -21,6 +23,7 @@ class Trial:
     Attributes:
         name: With the data, the steps and the batch size, it must set its runs apart in a store.
         every: The steps between evaluations.
+        more_marks: Other steps to evaluate.
     """
 
     name: str
@@ -29,6 +32,8 @@ class Trial:
     batch_size: int | None
     every: int
     svrg: bool = False
+    more_marks: tuple[int, ...] = ()
+    inputs: Inputs = dataclasses.field(default_factory=Inputs)
 
     def key(self, method: str, cell: Cell, seed: int) -> list[Any]:
         data = self.problem.description.get("data_digest")
@@ -48,8 +53,8 @@ class Trial:
         A run that diverged has infinities from there on, as its loss and its distance.
         """
         keys = {(cell, seed): self.key(method, cell, seed) for cell in cells for seed in seeds}
-        runs = {own: store.get(key) if store else None for own, key in keys.items()}
-        marks = batches.marks_of(self.steps, self.every)
+        runs = {own: store.get(key, self.inputs) if store else None for own, key in keys.items()}
+        marks = np.union1d(marks_of(self.steps, self.every), np.array(self.more_marks, int))
         prepared: tuple[batches.CellRunner, batches.Start] | None = None
         for seed in seeds:
             lacking = [cell for cell in dict.fromkeys(cells) if not runs[cell, seed]]
@@ -61,7 +66,7 @@ class Trial:
                 for index, cell in enumerate(batch):
                     runs[cell, seed] = new = _run_of(done, index, marks)
                     if store:
-                        store.put(keys[cell, seed], new)
+                        store.put(keys[cell, seed], new, self.inputs)
                 finished(len(batch))
         found = [run.curves for cell in cells for seed in seeds if (run := runs[cell, seed])]
         return {
@@ -76,7 +81,7 @@ class Trial:
         problem, sample = self.problem, make_optimizer(**dict(cells[0]))
         given = problem.params, problem.shares, sample, self.batch_size, self.svrg, None
         setup, shares = prepare(problem.loss_fn, *given)
-        setup = dataclasses.replace(setup, evaluated=problem.evaluated)
+        setup = problem.measured(setup)
         start = batches.Start(0, problem.params, place(setup, shares), problem.optimum)
         most = batches.most_at_once(setup, problem.params, None, start.data)
         return batches.CellRunner(setup, make_optimizer, batches.even_size(len(cells), most)), start

@@ -41,7 +41,7 @@ def test_graphs_match_networkx():
 @pytest.mark.parametrize(
     ("matrix", "cause"),
     [
-        ([[0.5, 0.5], [0.2, 0.8]], "not symmetric"),
+        ([[0.5, 0.5], [0.2, 0.8]], "not symmetric.*use topology.directed"),
         ([[0.5, 0.4], [0.4, 0.5]], "not doubly stochastic"),
         ([[1.5, -0.5], [-0.5, 1.5]], "not doubly stochastic"),
         (np.eye(3), "disconnected"),
@@ -64,3 +64,11 @@ def test_the_spectrum_of_a_symmetric_graph_comes_from_its_waves(make):
     expected = np.linalg.eigvalsh(np.eye(60) - make(60).matrix())
     np.testing.assert_allclose(make(60)._fourier_spectrum(), expected, atol=1e-12)
     assert topology.random_regular(60)._fourier_spectrum() is None
+
+
+def test_a_directed_graph_has_a_second_singular_value():
+    """A directed ring's W is (I + a shift) / 2, whose singular values are |cos(πk / n)|."""
+    assert topology.directed_ring(8).spectrum().second_singular_value == pytest.approx(
+        np.cos(np.pi / 8)
+    )
+    assert topology.ring(4).spectrum().second_singular_value == pytest.approx(1 / 3)

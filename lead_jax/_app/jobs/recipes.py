@@ -11,7 +11,7 @@ import optax
 
 from lead_jax._app.jobs.schedules import Factor, Rate
 from lead_jax._core.inner import WithInner
-from lead_jax._core.optimizer import Optimizer
+from lead_jax._core.optimizer import Optimizer, Settings
 from lead_jax._core.options import chain, local_steps, proximal, unreliable
 from lead_jax._problems import user_code
 from lead_jax._utils import checks
@@ -93,22 +93,26 @@ def remarks(name: str, topology: Topology, recipe: Recipe, given: Iterable[str])
         return []
     optimizer, lost = _made(name, topology, recipe)
     if isinstance(optimizer, Optimizer | WithInner):
-        if recipe.compressor not in (None, optimizer._settings.method.compressor):
+        settings = optimizer._settings
+        was_offered = "compressor" in accepted(name) - lost
+        if recipe.compressor not in (None, settings.method.compressor):
             lost.add("compressor")
-        other = _made(name, topology, dataclasses.replace(recipe, seed=recipe.seed ^ 1))[0]
-        is_random = optimizer._settings.method.compressor.unbiased and "compressor" in accepted(
-            name
-        )
-        if (
-            is_random
-            and "compressor" not in lost
-            and other._settings.seed == optimizer._settings.seed
-        ):
-            lost.add("seed")
+        # A function with **kwargs may swallow what it is given, without an error.
+        unnamed = {"alpha", "gamma", "dual_rate", "seed"} - _named_arguments(name)
+        for setting in unnamed & {*accepted(name), "seed"}:
+            value = getattr(recipe, setting)
+            changed: dict[str, Any] = {
+                setting: value ^ 1 if setting == "seed" else (value or 1) / 2
+            }
+            other = _made(name, topology, dataclasses.replace(recipe, **changed))[0]._settings
+            if _numbers(other) == _numbers(settings):
+                lost.add(setting)
+        if not (was_offered and settings.method.compressor.unbiased):  # It has no dither.
+            lost.discard("seed")
     function = name.rpartition("/")[2]
     flags = [flag for flag in given if flag != "seed" and _argument_for(flag) in lost]
     found = [f"{function} does not pass {flag} on to its method as it is given." for flag in flags]
-    if "seed" in lost and "compressor" not in lost:
+    if "seed" in lost:
         found.append(f"{function} does not pass on a seed, so all its seeds share one dither.")
     return found
 
@@ -169,6 +173,11 @@ def _called(name: str, options: dict[str, Any]) -> tuple[Any, set[str]]:
             if not blamed:
                 raise
             refused |= blamed
+
+
+def _numbers(settings: Settings) -> dict[str, object]:
+    constants = {name: value for name, value in settings.hyper.items() if not callable(value)}
+    return {**constants, "seed": settings.seed}
 
 
 def _named_arguments(name: str) -> set[str]:

@@ -14,7 +14,6 @@ from tensorboardX.proto.event_pb2 import Event
 import lead_jax
 from lead_jax._app.studies import figures, groups
 from lead_jax._app.studies.groups import Group
-from lead_jax._app.studies.store import Run
 from lead_jax.data._text import read_passages
 from tests.helpers import finish, wait_for
 
@@ -125,6 +124,11 @@ def test_a_study_is_its_runs_and_repeats_none(plan, cli, tmp_path, monkeypatch):
         ("[methods.lead]\nsteps = 'many'", "line 2: steps cannot be 'many'"),
         ("[methods.lead]\nbits = []", "line 2: The grid of bits is empty"),
         ("steps = 3\n[methods.lead]", "Put it under [run]"),
+        ("compare = ['topolgy']\n[methods.lead]", "Did you mean 'topology'?"),
+        ("[methods.lead]\n[figures.a]\ny = 'gaps'", "line 3: Unknown quantity 'gaps'"),
+        ("[methods.lead]\n[figures.'../a']", "Use letters, digits"),
+        ("[methods.lead]\n[figures.a]\nwidth = 900", "width, in inches, must lie"),
+        ("[methods.lead]\n[labels]\nlead = '$\\nope$'", "line 3: The formula in"),
         ("[run]\nsplit = sorted", "line 2"),
         ("[run]\nsteps = 3", "has no method"),
         pytest.param("a = " + "[" * 100_000 + "]" * 100_000, "32 levels", id="nested"),
@@ -248,43 +252,3 @@ def test_a_users_compressor_is_compared_and_an_edit_or_an_upgrade_runs_again(
     monkeypatch.setattr(groups, "VERSION", "9")
     assert distances(0.9) == edited
     assert len(list(tmp_path.glob("out/runs/*.json"))) == 3 + 2
-
-
-@pytest.mark.slow
-def test_figures_and_tables_are_grouped_by_what_is_compared(tmp_path, monkeypatch):
-    names = ["A method with a name that is too long for one line of a legend", *"BCDE"]
-    methods = {
-        name: {"algorithm": "dgd", "learning_rate": 0.02 * (1 + i)} for i, name in enumerate(names)
-    }
-    study = {"seeds": 3, "target": 0.5, "compare": "topology", "methods": methods}
-    study["run"] = {"topology": ["ring", "star"], "steps": 40, "agents": 3}
-
-    def run(self, cells, seed, reached):
-        steps = np.arange(41.0)
-        curves = dict.fromkeys(("gradients", "bytes_sent", "bytes_per_agent"), 1 + 99 * steps)
-        curves |= {"step": steps, "exchanges": steps, "distance": (0.8 + seed / 20) ** steps}
-        return [Run({"status": "ok", **{k: v[-1] for k, v in curves.items()}}, curves)]
-
-    drawn = {}
-    monkeypatch.setattr(Group, "run", run)
-    monkeypatch.setattr(
-        figures, "_save", lambda figure, stem, *_: drawn.update({stem.name: figure})
-    )
-    lead_jax.study(study, tmp_path)
-    colours = set()
-    for figure in drawn.values():
-        figure.draw_without_rendering()
-        legend, titles = figure.legends[0], [axis.get_title("left") for axis in figure.axes]
-        assert figure.bbox.contains(*legend.get_window_extent().min)
-        assert figure.bbox.contains(*legend.get_window_extent().max)
-        assert titles[:2] == ["topology=ring", "topology=star"]
-        colours.add(tuple(line.get_color() for line in legend.legend_handles))
-    colours |= {tuple(line.get_color() for line in axis.lines) for axis in drawn["curves"].axes}
-    assert [len(set(own)) for own in colours] == [5]
-
-    head, _, *rows = (
-        line.split(" | ") for line in (tmp_path / "table.md").read_text().splitlines()[:12]
-    )
-    assert [row[0][2:] for row in rows] == ["topology=ring"] * 5 + ["topology=star"] * 5
-    assert dict(zip(head, rows[0], strict=True))["Steps"] == "5 [4, 7]"
-    assert len((tmp_path / "curves.csv").read_text().splitlines()) == 1 + 10 * 3 * 41

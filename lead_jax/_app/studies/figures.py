@@ -135,7 +135,7 @@ class _Drawing:
             axis.remove()
         for axes in grid:
             for axis, panel in zip(axes, panels, strict=True):
-                axis.set_title(_wrapped(self._title(panel), along), loc="left", fontsize="medium")
+                axis.set_title(self._title(panel, along), loc="left", fontsize="medium")
         left_out: dict[str, Any] = {"linestyle": ""} if marked else {"marker": ""}
         handles = [Line2D([], [], ms=4, **self._styles[method] | left_out) for method in entries]
         plots.legend(figure, zip(entries.values(), handles, strict=True), across, formulas=True)
@@ -144,7 +144,7 @@ class _Drawing:
     def _entry(self, method: str) -> str:
         return _wrapped(self._word(method, self._names[method]), _LONGEST_LINE)
 
-    def _title(self, panel: Panel) -> str:
+    def _title(self, panel: Panel, letters: int) -> str:
         parts = []
         for name, value in panel.held.items():
             short = self._report.short(value)
@@ -155,7 +155,9 @@ class _Drawing:
             setting = self._word(name, name.replace("_", " ").capitalize())
             text = self._word(short, bare if is_clear else short)
             parts.append(f"{setting}: {text}" if setting else text)
-        return ", ".join(parts)
+        if len(title := ", ".join(parts)) <= letters:
+            return title
+        return "\n".join(_wrapped(part, letters) for part in parts)
 
     def _heading(self, curve: str) -> str:
         plan = self._report.plan

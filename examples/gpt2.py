@@ -55,7 +55,9 @@ def load(source: str) -> tuple[Gpt2, dict[str, Any], Any]:
         ),
         shapes,
     )
-    return model, params, Tokenizer.from_file(file("tokenizer.json")).compile()
+    tokenizer = Tokenizer.from_file(file("tokenizer.json"))
+    # From version 1, a tokenizer encodes only once it is compiled. transformers needs version 0.
+    return model, params, tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
 
 
 def lora_factors(params: dict[str, Any], rank: int) -> dict[str, Any]:

@@ -3,6 +3,9 @@
 The public interface is what `__all__` lists, here and in the modules that it names.
 """
 
+import importlib
+from types import ModuleType
+
 from lead_jax._utils import startup  # noqa: F401
 
 # isort: split
@@ -37,6 +40,8 @@ from lead_jax.algorithms.gradient_tracking import gradient_tracking
 from lead_jax.algorithms.lead import lead
 from lead_jax.algorithms.lead_adam import lead_adam
 from lead_jax.algorithms.local_lead import local_lead
+from lead_jax.algorithms.muloco import muloco
+from lead_jax.algorithms.muon import muon
 from lead_jax.algorithms.nids import nids
 from lead_jax.algorithms.noloco import noloco
 from lead_jax.algorithms.power_gossip import power_gossip
@@ -91,6 +96,8 @@ __all__ = [
     "local_lead",
     "local_steps",
     "mean_model",
+    "muloco",
+    "muon",
     "nids",
     "noloco",
     "power_gossip",
@@ -114,3 +121,10 @@ __all__ = [
     "unreliable",
     "value_and_grad",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`lead_jax.torch` is imported on its first use, since it imports PyTorch."""
+    if name != "torch":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("lead_jax.torch")

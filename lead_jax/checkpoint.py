@@ -5,6 +5,7 @@ folder must be on a file system that they share.
 """
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import logging
@@ -23,6 +24,7 @@ import optax
 from jax.experimental import multihost_utils
 
 from lead_jax import distributed
+from lead_jax._core.periods import as_stored, had_the_earlier_period
 from lead_jax._training import portable
 from lead_jax._training.loop import History
 from lead_jax._training.state import State
@@ -35,6 +37,10 @@ __all__ = ["restore", "save"]
 
 _VERSION = 2
 _KEPT = 2
+_OF_THE_PERIOD = {
+    "compression",
+    *(f"optimizer's {n}" for n in ("every", "dual_rate", "outer_momentum")),
+}
 
 # orbax warns at each save that it has nothing to merge in a format that is not used here.
 logging.getLogger("absl").addFilter(lambda record: "Skipping merge of OCDBT" not in str(record.msg))
@@ -140,8 +146,18 @@ def restore(
         >>> tree["w"].tolist()
         [0.0, 1.0, 2.0]
     """
+    stored = stored_settings(folder)
+    if isinstance(like, State):
+        setup = dataclasses.replace(like._setup, optimizer=as_stored(like._setup.optimizer, stored))
+        like = dataclasses.replace(like, _setup=setup)
     target = portable.of(like, optimizer)
     fingerprint, damaged = {**target.describe(), **(settings or {})}, []
+    if _takes_new_defaults(fingerprint, stored):
+        warnings.warn(
+            f"{folder} was saved with local_lead's period of 20 steps, and goes on with today's"
+            " defaults. To keep its own, give local_lead `every=20`.",
+            stacklevel=2,
+        )
     for path in _checkpoints(files.local_folder(folder).absolute()):
         try:
             restored = _read(path, target, fingerprint)
@@ -157,6 +173,19 @@ def restore(
     if damaged:
         raise ValueError(f"Every checkpoint in {folder} is damaged. Start again in a new folder.")
     return None
+
+
+def stored_settings(folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """Those of the newest checkpoint that can be read. Empty if there is none."""
+    for path in _checkpoints(files.local_folder(folder).absolute()):
+        with contextlib.suppress(_Damaged):
+            return _content(path, {})["settings"]
+    return {}
+
+
+def _takes_new_defaults(fingerprint: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
+    """A user's own loop holds its optimizer, so that cannot be changed to suit the checkpoint."""
+    return "optimizer's longest" in fingerprint and had_the_earlier_period(stored)
 
 
 def _checkpoints(root: Path) -> list[Path]:
@@ -203,7 +232,9 @@ def _content(path: Path, fingerprint: dict[str, Any]) -> dict[str, Any]:
     files.check_version(path, version, _VERSION)
     if record.get("sha256") != _digest(record.get("content")):
         raise _Damaged("checkpoint.json fails its checksum")
-    if different := differences(fingerprint, record["content"]["settings"]):
+    if _takes_new_defaults(fingerprint, stored := record["content"]["settings"]):
+        fingerprint = {name: fingerprint[name] for name in fingerprint.keys() - _OF_THE_PERIOD}
+    if different := differences(fingerprint, stored):
         raise ValueError(
             f"{path} was saved with other settings: {different}. Use the same settings, or"
             " another folder. Nothing was changed."

@@ -15,7 +15,7 @@ import optax
 import lead_jax
 from experiments.slow_links.protocol import HOSTS, MEGABITS
 from experiments.slow_links.tasks import Task
-from lead_jax._core.inspection import exchanges_per_step
+from lead_jax._core.inspection import exchanges
 
 _RATES = {"digits": (0.8, 0.5, 1.2, 0.3), "text": (0.002, 0.001, 0.004)}
 _STEP_SECONDS = {"digits": 0.02, "text": 0.06}  # Roughly, with four hosts on two cores.
@@ -98,14 +98,15 @@ def _best(task: Task, algorithm: str, sizes: tuple[int, ...], delay: float) -> l
         tx = tunable(size)
         state = lead_jax.init_state(loss_fn, task.params, task.shares, tx, batch_size=task.batch)
         state.opt_state.hyperparams["rate"] *= rate
-        each = _STEP_SECONDS[task.name] + delay * exchanges_per_step(tx, state.params)
+        waits = exchanges(tx, state.params)
         period = 1 if algorithm == "power_sgd" else size
         for step in range(1, _MOST_STEPS * (1 + 3 * (algorithm == "fed_avg")) + 1):
             state = advance(state, jax.random.key(0))[0]
             if step % (period * math.ceil(_LOOK_EVERY / period)):
                 continue
             loss = float(judge(state.params))
-            seconds = step * each + 8 * state.bytes_sent / HOSTS / (1e6 * MEGABITS)
+            seconds = step * _STEP_SECONDS[task.name] + delay * waits(step)
+            seconds += 8 * state.bytes_sent / HOSTS / (1e6 * MEGABITS)
             if not task.targets[-1] < loss < 20 or seconds > best[0]:
                 break
         found = seconds if loss <= task.targets[-1] else math.inf, np.nan_to_num(loss, nan=99)

@@ -4,12 +4,13 @@ import collections
 import importlib
 import logging
 import os
+import warnings
 from collections.abc import Sequence
 
 import jax
 
 from lead_jax._backends import reference, verdicts
-from lead_jax._backends.task import Backend, Done, Task, carry_out, together
+from lead_jax._backends.task import Backend, CannotLower, Done, Task, carry_out, together
 from lead_jax._mixing.network import Network
 from lead_jax._utils import checks
 
@@ -54,6 +55,14 @@ def grounds(chosen: str, name: str | None) -> str | None:
 
 
 def run(tasks: Sequence[Task], network: Network, name: str | None) -> list[Done]:
+    try:
+        return _run(tasks, network, name)
+    except CannotLower as failure:  # What was traced before it is never used, so it never runs.
+        warnings.warn(failure, stacklevel=1)
+        return _run(tasks, network, "reference")
+
+
+def _run(tasks: Sequence[Task], network: Network, name: str | None) -> list[Done]:
     shares = collections.defaultdict(list)
     wanted = preferred(name)  # Once for all leaves, as it reads the verdict's file.
     for index, task in enumerate(tasks):

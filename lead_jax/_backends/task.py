@@ -91,3 +91,7 @@ def carry_out(talk: Talk[T], network: Network) -> T:
             parcels = talk.send(network.transport.deliver(parcels))
     except StopIteration as stop:
         return stop.value
+
+
+class CannotLower(UserWarning):
+    """A kernel raises this while it is traced. The step then warns, and takes the reference."""

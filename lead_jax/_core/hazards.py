@@ -7,8 +7,9 @@ The tests of each wrapper fail if optax renames what is looked for here.
 import contextlib
 import contextvars
 import inspect
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Literal
 
 import jax
 import optax
@@ -18,34 +19,39 @@ from lead_jax.base import PyTree
 
 all_agents_skip_together = contextvars.ContextVar("all_agents_skip_together", default=False)
 _chained = contextvars.ContextVar[list[object] | None]("chained", default=None)
+# By the identity of an injector's arguments: those arguments, and what is yet to be checked.
+_injected: dict[int, tuple[object, list[Any]]] = {}
+_MOST_INJECTED = 64
 
 
-def optax_calls(function: str) -> list[dict[str, Any]]:
+def optax_calls(function: str) -> list[Mapping[str, Any]]:
     """The variables of each call of one of optax's functions, with the innermost first."""
-    frame, found = inspect.currentframe(), []
+    return [variables for name, variables in _calls() if name.endswith(function)]
+
+
+def _calls() -> Iterator[tuple[str, Mapping[str, Any]]]:
+    frame = inspect.currentframe()
     while frame := frame and frame.f_back:
-        own = frame.f_globals.get("__name__", "").startswith("optax.")
-        if own and frame.f_code.co_qualname.replace(".<locals>", "").endswith(function):
-            found.append(dict(frame.f_locals))
-    return found
+        if frame.f_globals.get("__name__", "").startswith("optax."):
+            yield frame.f_code.co_qualname.replace(".<locals>", ""), frame.f_locals
 
 
 def guarded(
     init: Callable[..., PyTree], update: Callable[..., PyTree]
 ) -> tuple[Callable[..., PyTree], Callable[..., PyTree]]:
-    """A method's two functions, made safe inside `optax.chain` and `optax.MultiSteps`."""
-    unchecked: list[Callable[..., PyTree]] = []
+    """A method's two functions, made safe inside optax's chains and `optax.MultiSteps`."""
+    own_unchecked: list[Callable[..., PyTree]] = []
 
     def guarded_init(params: PyTree) -> PyTree:
-        unchecked[:] = _earlier("chain.init_fn.<genexpr>", "init_fns")
+        unchecked = _kept_across_injections("init_fn", own_unchecked)
+        unchecked[:] = _earlier("init")
         if (noted := _chained.get()) is not None:
             noted += unchecked
         return init(params)
 
     def guarded_update(grads: PyTree, state: PyTree, params: PyTree = None, **extra: Any) -> PyTree:
-        if unchecked and len(earlier := _earlier("chain.update_fn", "update_fns")) == len(
-            unchecked
-        ):
+        unchecked = _kept_across_injections("update_fn", own_unchecked)
+        if unchecked and len(earlier := _earlier("update")) == len(unchecked):
             require_linear(unchecked, earlier, params)
             unchecked.clear()
         if not (calls := optax_calls("MultiSteps.update._do_update")):
@@ -76,13 +82,32 @@ def checked_init(optimizer: optax.GradientTransformation, params: PyTree) -> PyT
     return state
 
 
-def _earlier(function: str, functions: str) -> list[Callable[..., PyTree]]:
-    """Of the transformations that come first, in all the chains that hold the caller."""
-    # A generator's frame has no list of the functions. That is its parent's.
-    lists = (call[functions] for call in optax_calls(function.removesuffix(".<genexpr>")))
-    current = (call["fn"] for call in optax_calls(function))
-    pairs = reversed(list(zip(lists, current, strict=True)))
-    return [fn for own, running in pairs for fn in own[: own.index(running)]]
+def _kept_across_injections(function: str, usual: list[Any]) -> list[Any]:
+    """`inject_hyperparams` makes its optimizer anew in each call. Its own arguments stay."""
+    if not (calls := optax_calls(f"wrapped_transform.{function}")):
+        return usual
+    arguments = calls[-1]["other_hps"]
+    if id(arguments) not in _injected and len(_injected) >= _MOST_INJECTED:
+        del _injected[next(iter(_injected))]
+    return _injected.setdefault(id(arguments), (arguments, []))[1]
+
+
+def _earlier(kind: Literal["init", "update"]) -> list[Callable[..., PyTree]]:
+    """These functions of the transformations that come first, in all chains round the caller."""
+    found: list[Callable[..., PyTree]] = []
+    running = None
+    for name, variables in _calls():
+        if name.startswith(f"chain.{kind}_fn"):
+            # In `init` the loop is a generator, whose frame comes before that with the list.
+            running = variables.get("fn", running)
+            functions = list(variables.get(f"{kind}_fns", ())) if name.endswith("_fn") else []
+        elif name == f"named_chain.{kind}_fn":
+            running = getattr(variables["tx"], kind)
+            functions = [getattr(tx, kind) for _, tx in variables["transforms"]]
+        else:
+            continue
+        found[:0] = itertools.takewhile(lambda one, last=running: one is not last, functions)  # type: ignore[misc]
+    return found
 
 
 def refuse_a_skip_on_one_device() -> None:

@@ -12,6 +12,7 @@ from lead_jax._backends.task import Task
 from lead_jax._core import update as engine
 from lead_jax._core.agents import replicate
 from lead_jax._core.inner import WithInner
+from lead_jax._core.lengths import Lengths
 from lead_jax._core.optimizer import Optimizer, Settings, survey
 from lead_jax._core.step import Step
 from lead_jax._core.trees import widened
@@ -50,20 +51,18 @@ def backends(optimizer: Optimizer | WithInner, params: PyTree) -> dict[str, str]
     return dict(zip(paths, found, strict=True))
 
 
-def exchanges_per_step(optimizer: optax.GradientTransformation, params: PyTree) -> float:
-    """The messages of a step that wait for one another. An all-reduce is two."""
-
-    def count(task: Task, _: Step) -> int:
-        return task.program.waits
-
-    total = 0.0
+def exchanges(optimizer: optax.GradientTransformation, params: PyTree) -> Callable[[int], float]:
+    """From a number of steps to their messages that wait for one another. An all-reduce is two."""
+    found = []
     for settings, model in survey(optimizer, params):
         agents = settings.method.topology.agents
         stacked = jax.eval_shape(lambda own, agents=agents: replicate(own, agents), model)
-        most = max(_described(count, settings, lambda same: same, stacked))
-        parts, every = (float(settings.hyper.get(name, 1)) for name in ("parts", "every"))  # type: ignore[arg-type]
-        total += most * parts / (every * settings.method.local_steps)
-    return total
+        waits = max(_described(lambda task, _: task.program.waits, settings, lambda x: x, stacked))
+        every: PyTree = settings.hyper.get("every", settings.method.local_steps)
+        is_streamed = settings.hyper.get("parts", 1) != 1
+        lengths = every if isinstance(every, Lengths) else Lengths(1 if is_streamed else int(every))
+        found.append((waits, lengths))
+    return lambda steps: float(sum(waits * lengths.ended_by(steps) for waits, lengths in found))
 
 
 def _described(

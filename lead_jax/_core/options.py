@@ -9,6 +9,7 @@ import optax
 from lead_jax._core.inner import WithInner, for_each_agent
 from lead_jax._core.linearity import require_linear
 from lead_jax._core.optimizer import Optimizer, build
+from lead_jax._core.periods import Periodic, earlier
 from lead_jax._core.suiting import Lowered, Suited
 from lead_jax._core.update import one_model
 from lead_jax._core.variance_reduction import TakesAllAgents
@@ -106,7 +107,10 @@ def unreliable(optimizer: Ours, absent: float = 0.0, link_failure: float = 0.0) 
     """
     if isinstance(optimizer, WithInner):
         outer = unreliable(build(optimizer._settings), absent, link_failure)
-        return optimizer._rebuild(outer._settings)
+        rebuilt = optimizer._rebuild(outer._settings)
+        if isinstance(rebuilt, Periodic) and rebuilt._period.lengths.early:
+            rebuilt._earlier = lambda: unreliable(earlier(optimizer), absent, link_failure)
+        return rebuilt
     if _gossiping(optimizer, "unreliable")._settings.method.topology.directed:
         raise ValueError("Failing links are modelled on symmetric graphs only.")
     checks.number("absent", absent, 0, 1)

@@ -7,6 +7,7 @@ state's `anchor` is its last result.
 
 import dataclasses
 import functools
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -18,12 +19,15 @@ from lead_jax._core import hazards, trees
 from lead_jax._core.deferral import state_first
 from lead_jax._core.gains import gain_of, sample_of
 from lead_jax._core.inner import WithInner, by_device, checked_inner, for_each_agent
+from lead_jax._core.lengths import Lengths
 from lead_jax._core.method import OptState
 from lead_jax._core.optimizer import Settings, advance, build, placed, stacked_for_init
 from lead_jax._stages.tracing import stored
 from lead_jax._utils import checks
 from lead_jax.base import GAIN_BLOCK, PyTree
 from lead_jax.compression._per_leaf import PerLeaf
+
+EARLIER_PERIOD = 20  # The default of `local_lead` up to release 0.3.0.
 
 
 class PeriodState(NamedTuple):
@@ -37,18 +41,18 @@ class PeriodState(NamedTuple):
 class Period:
     """
     Attributes:
-        streaming: Each step takes the next of `every` equal parts through the rule.
+        streaming: Each step takes the next of a period's equal parts through the rule.
         joined: The rule sees the model as one vector, as it must for streaming.
     """
 
     inner: optax.GradientTransformation
-    every: int
+    lengths: Lengths
     streaming: bool = False
     joined: bool = False
 
     @property
     def parts(self) -> int:
-        return self.every if self.streaming else 1
+        return self.lengths.every if self.streaming else 1
 
     def join(self, tree: PyTree) -> PyTree:
         if not ((self.joined or self.streaming) and jax.tree.leaves(tree)):
@@ -66,12 +70,31 @@ class Period:
 
 
 class Periodic(WithInner):
+    """`_earlier` makes what the same call gave in release 0.3.0, where that differs."""
+
     _period: Period
+    _earlier: "Callable[[], Periodic] | None" = None
+
+
+def as_stored(optimizer: PyTree, settings: Mapping[str, object]) -> PyTree:
+    """The optimizer with which a checkpoint of these settings goes on."""
+    return earlier(optimizer) if had_the_earlier_period(settings) else optimizer
+
+
+def had_the_earlier_period(settings: Mapping[str, object]) -> bool:
+    return settings.get("optimizer's every") == EARLIER_PERIOD
+
+
+def earlier(optimizer: PyTree) -> PyTree:
+    is_changed = isinstance(optimizer, Periodic) and optimizer._earlier
+    return optimizer._earlier() if is_changed else optimizer
 
 
 def periodic(settings: Settings, period: Period) -> Periodic:
     _check(settings, period)
-    schedule = {"every": period.every, "parts": period.parts}
+    lengths = period.lengths
+    # A rule counts periods, so its schedules are functions of the period's number.
+    schedule = {"every": lengths if lengths.early else lengths.every, "parts": period.parts}
     settings = dataclasses.replace(settings, hyper={**settings.hyper, **schedule})
     each, corrects = for_each_agent(period.inner), settings.method.rule.dual_field is not None
 
@@ -108,7 +131,7 @@ def periodic(settings: Settings, period: Period) -> Periodic:
 
 def _check(settings: Settings, period: Period) -> None:
     checked_inner(period.inner)
-    checks.integer("every", period.every, 1)
+    checks.integer("every", period.lengths.every, 1)
     codec = settings.method.compressor
     if (period.streaming or period.joined) and (codec.sees_shape or isinstance(codec, PerLeaf)):
         raise ValueError(
@@ -144,26 +167,27 @@ def _step(
     now, added = steps.max(), period.join(g) if dual else ()
 
     # The rule counts periods, so that every part meets every graph of a sequence.
-    outer = state.outer._replace(step=steps // period.every)
+    lengths = period.lengths
+    outer = state.outer._replace(step=0 * steps + lengths.ended_by(now))
     if period.streaming:  # From before this step, so that it need not wait for the gradient.
         pull, outer, total = _exchange_part(
-            settings, period, now % period.every, period.join(x), outer, state.total
+            settings, period, now % period.parts, period.join(x), outer, state.total
         )
         moves = optax.tree.add(moves_for(g), period.split(pull, x))
         total = optax.tree.add(total, added)
     else:
         # The total starts afresh here, as XLA would copy it on its way through the branch.
-        total = optax.tree.where(now % period.every == 0, added, optax.tree.add(state.total, added))
+        total = optax.tree.where(lengths.is_an_end(now), added, optax.tree.add(state.total, added))
 
         def exchange(outer: OptState) -> OptState:
             y = period.join(optax.tree.add(x, moves_for(corrected(outer))))
             outer = _exchange(settings, y, outer, total)[1]
             return outer._replace(step=outer.step - 1)
 
-        due = (now + 1) % period.every == 0
-        outer = exchange(outer) if period.every == 1 else jax.lax.cond(due, exchange, _same, outer)
+        due = lengths.is_an_end(now + 1)
+        outer = exchange(outer) if lengths.every == 1 else jax.lax.cond(due, exchange, _same, outer)
         moves = optax.tree.sub(period.split(outer.rule.anchor, x), x)
-        if period.every > 1:
+        if lengths.every > 1:
             moves = optax.tree.where(due, moves, moves_for(corrected(outer)))
 
     results, residual = jax.tree.leaves(moves), {}

@@ -36,7 +36,7 @@ class Exchange:
         node: Node,
         gossip: Gossip,
         cadence: Cadence,
-        ahead: int,
+        ahead: int | None,
         patience: float = math.inf,
         catch_up: float = 0,
         check: Callable[[], None] = lambda: None,
@@ -154,7 +154,7 @@ class Exchange:
 
     def _offer(self, peer: Peer, slot: int, weight: float, in_turn: bool = False) -> None:
         since = self.gossip.learner.steps - self.gossip.ends[peer].offered_at
-        period = self._cadence.period(len(self._turns), since)
+        period = self._cadence.period(slot, len(self._turns), since)
         message = self.gossip.offer(peer, slot, weight, period, in_turn)
         with self.node.lock:
             self.node.links.send(peer, message)

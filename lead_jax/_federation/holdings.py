@@ -13,7 +13,7 @@ from lead_jax import checkpoint
 from lead_jax._core import trees
 from lead_jax._core.inner import WithInner
 from lead_jax._core.optimizer import Optimizer
-from lead_jax._core.periods import Periodic
+from lead_jax._core.periods import Periodic, as_stored
 from lead_jax._federation import vectors
 from lead_jax._federation.learner import Learner
 from lead_jax._federation.meetings import Final
@@ -48,7 +48,9 @@ class Holdings:
         folder: Path | None,
         private: Private | None = None,
     ) -> None:
-        self.learner = learner = Learner(optimizer, params)
+        if folder:
+            optimizer = as_stored(optimizer, checkpoint.stored_settings(folder))
+        self.learner = learner = self._new_learner(optimizer, params)
         self.gossip, self.buffers, self.folder = Gossip(learner, ""), buffers, folder
         self._names = [trees.leaf_name(path) for path, _ in jax.tree.leaves_with_path(params)]
         self._settings = fingerprint.of_site(learner.settings, params)
@@ -147,10 +149,7 @@ class Holdings:
     def save(self) -> None:
         final = self.final or self.stored_final
         if self.folder and (state := (self.learner.steps, final)) != self._saved:
-            beside = {"sites": sorted(self.gossip.reached), "cleared": list(self.cleared or ())}
-            beside |= {"final": [msgspec.json.encode(final).decode()]} if final else {}
-            history = History({name: np.array(values) for name, values in beside.items()})
-            checkpoint.save(self.folder, self._stored(), history, self._settings, step=state[0])
+            self._write(self.folder)
             self._saved = state
 
     def restore(self) -> None:
@@ -172,6 +171,16 @@ class Holdings:
                 self.stored_final = msgspec.json.decode(text, type=Final)
             self._saved = self.learner.steps, self.stored_final
             self._checked_at = self.learner.steps
+
+    def _new_learner(self, optimizer: Optimizer | WithInner, params: PyTree) -> Learner:
+        return Learner(optimizer, params)
+
+    def _write(self, folder: Path) -> None:
+        final = self.final or self.stored_final
+        beside = {"sites": sorted(self.gossip.reached), "cleared": list(self.cleared or ())}
+        beside |= {"final": [msgspec.json.encode(final).decode()]} if final else {}
+        history = History({name: np.array(values) for name, values in beside.items()})
+        checkpoint.save(folder, self._stored(), history, self._settings, step=self.learner.steps)
 
     def _fill(self, x: list[jax.Array], mean: list[np.ndarray]) -> None:
         for batch in self.learner.batches:

@@ -67,7 +67,7 @@ class Learner:
             self.frozen = frozen_leaves(settings.before, stacked)
             lag = graph_lag(len(settings.method.topology.graphs))
         self.stepping = stepping
-        self.cadence = Cadence(stepping.every, getattr(rule, "rounds", 1), stepping.parts, lag)
+        self.cadence = Cadence(stepping.lengths, getattr(rule, "rounds", 1), stepping.parts, lag)
         x = jax.jit(lambda own: list(map(jnp.array, stepping.pieces(trees.widened(own)))))(params)
         seen = self.shapes if stepping.parts == 1 else x[:1]
         codecs = settings.method.compressor.for_leaves(seen)
@@ -100,12 +100,18 @@ class Learner:
     def params(self) -> PyTree:
         return self.model_of(self._lent())
 
+    def duals(self) -> list[Dual]:
+        """One for each link."""
+        return [{k: own.z for k, own in end.held.items()} for end in self._ends.values()]
+
+    def require_gradient(self, grads: PyTree) -> None:
+        trees.check_grads(grads, self.shapes)
+
     def step(self, grads: PyTree, base: Dual | None = None, weight: float = 1.0) -> jax.Array:
         """Returns whether the gradient was finite. `base` is a dual that belongs to no link."""
         if self._lender:
             self._lender.await_return(grads)
-        duals = [{k: own.z for k, own in end.held.items()} for end in self._ends.values()]
-        given = grads, list(filter(None, [*duals, base])), self.steps, weight, self.seen
+        given = grads, list(filter(None, [*self.duals(), base])), self.steps, weight, self.seen
         self.local, self._answer, self.seen, finite = self.stepping.step(self.local, *given)
         self.steps, self.is_fresh = self.steps + 1, False
         return finite
@@ -189,7 +195,7 @@ class Learner:
             return self.steps, _OUT_OF_TURN + self._messages
         period, number = divmod(slot, self.cadence.rounds)
         in_periods = isinstance(self.stepping, InPeriods)
-        return period if in_periods else (period + 1) * self.cadence.every - 1, number
+        return period if in_periods else self.cadence.lengths.steps_in(period + 1) - 1, number
 
     def _due(self, turn: int) -> list[list[int]]:
         parts = self.stepping.parts

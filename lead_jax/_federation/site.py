@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Collection
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from lead_jax._core import agents
 from lead_jax._core.inner import WithInner
@@ -16,6 +16,9 @@ from lead_jax._privacy.ledger import Accounts, default_ledger
 from lead_jax._privacy.mechanism import Private
 from lead_jax._utils import checks, files
 from lead_jax.base import PyTree
+
+if TYPE_CHECKING:
+    from lead_jax._federation.holdings import Holdings
 
 
 class Site:
@@ -100,7 +103,6 @@ class Site:
     ) -> None:
         for module in ("grpc", "cryptography"):
             checks.optional_module(module, "sites")
-        from lead_jax._federation.holdings import Holdings
         from lead_jax._federation.identity import kits
         from lead_jax._federation.journal import Journal
         from lead_jax._federation.private_steps import PrivateSteps
@@ -128,9 +130,10 @@ class Site:
             folders, default = [folder] if folder else [], default_ledger(own_kit.folder)
             accounts = Accounts(folders, ledger, budget, private.delta, default)
             steps = PrivateSteps(private, data, params, buffers, accounts, journal.entries.progress)
-        elif any(given is not None for given in (data, ledger, budget)):
+        elif any(option is not None for option in (data, ledger, budget)):
             raise ValueError("`data`, `ledger` and `budget` protect nothing without `private`.")
-        holdings = Holdings(optimizer, params, buffers, folder, steps.private if steps else None)
+        given = optimizer, params, buffers, folder, steps.private if steps else None
+        holdings = self._new_holdings(*given)
         conduct = Conduct(job, ahead, patience, accept, stopping)
         self._training, self._holdings = Training(holdings, journal, conduct, steps), holdings
         settings = holdings.shared_settings | conduct.shared_settings() | {"without": without}
@@ -282,6 +285,11 @@ class Site:
         traceback: TracebackType | None,
     ) -> None:
         self._stack.__exit__(kind, error, traceback)
+
+    def _new_holdings(self, *arguments: Any) -> "Holdings":
+        from lead_jax._federation.holdings import Holdings
+
+        return Holdings(*arguments)
 
     def _end(self, kind: type[BaseException] | None, *_: object) -> None:
         from lead_jax._federation.loop_job import LoopJob

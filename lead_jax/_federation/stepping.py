@@ -13,9 +13,10 @@ import optax
 from lead_jax._backends.reference import block_rms
 from lead_jax._core import trees
 from lead_jax._core.gains import gain_of, sample_of
+from lead_jax._core.lengths import Lengths
 from lead_jax._core.optimizer import Settings
 from lead_jax._core.periods import Period
-from lead_jax._federation.watch import Seen, noted
+from lead_jax._federation.watch import Seen, norms_of, noted
 from lead_jax.algorithms.lead import HeavyBallLead
 from lead_jax.base import Hyper, LinkAnswer, LinkRule, Mixer, PyTree, Reference
 
@@ -38,7 +39,7 @@ class EveryStep:
     parts = 1
 
     def __init__(self, settings: Settings, model: PyTree, in_place: bool) -> None:
-        self.settings, self.every = settings, settings.method.local_steps
+        self.settings, self.lengths = settings, Lengths(settings.method.local_steps)
         self._rule = cast(LinkRule, settings.method.rule)
         self._model = jax.eval_shape(trees.widened, model)
         self._tree = jax.tree.structure(model)
@@ -91,8 +92,8 @@ class EveryStep:
             local = optax.tree.cast_like(self._stepped(local, scaled, duals, step), local)
             return local._replace(x=[]), local.x
 
-        seen, finite = noted(seen, jax.tree.leaves(grads), step)
-        answer = self._rule.on_link(self._link_hyper(step, x[-1].dtype))
+        seen, finite = noted(seen, norms_of(jax.tree.leaves(grads)), step)
+        answer = self._answer(step, x[-1].dtype)
         return jax.lax.cond(finite, stepped, lambda *same: same, kept, x), answer, seen, finite
 
     def _stepped(self, local: Local, grads: PyTree, duals: list[Dual], step: jax.Array) -> Local:
@@ -117,8 +118,8 @@ class EveryStep:
             new = new._replace(x=optax.tree.cast_like(self.pieces(moved), new.x))
         return new
 
-    def _link_hyper(self, step: jax.Array, dtype: jnp.dtype) -> Hyper:
-        return self._hyper(step, dtype, frozenset())
+    def _answer(self, step: jax.Array, dtype: jnp.dtype) -> LinkAnswer:
+        return self._rule.on_link(self._hyper(step, dtype, frozenset()))
 
     def _hyper(self, step: jax.Array, dtype: jnp.dtype, spared: frozenset[str]) -> Hyper:
         values = {k: v(step) if callable(v) else v for k, v in self.settings.hyper.items()}
@@ -132,7 +133,9 @@ class InPeriods(EveryStep):
     def __init__(self, settings: Settings, period: Period, model: PyTree, in_place: bool) -> None:
         super().__init__(settings, model, in_place)
         self._period, self._inner = period, optax.with_extra_args_support(period.inner)
-        self.every, self.parts = period.every // period.parts, period.parts
+        self.parts = period.parts
+        self.lengths = period.lengths if period.parts == 1 else Lengths()
+        self.answer = jax.jit(lambda step: self._answer(step, jnp.result_type(float)))
         self._end = jax.jit(self._ended, donate_argnums=range(2 + in_place))
 
     def pieces(self, model: PyTree) -> Leaves:
@@ -157,14 +160,19 @@ class InPeriods(EveryStep):
         inner = Local(local.x, [], local.before, [])
         inner, answer, seen, finite = super().step(inner, grads, duals, step, weight, seen)
         local.x[:] = inner.x  # In place, so that the old arrays go before the period's end.
-        local, totals = local._replace(before=inner.before), inner.before[1]
+        local = local._replace(before=inner.before)
         del inner
-        if (step + 1) % self.every == 0:
-            # A piece at a time, so that only one is ever held twice.
-            for k in range(len(totals))[part_of(step // self.every, self.parts)]:
-                ended = self._end(local.rule[k], totals[k], local.x[k])
-                local.rule[k], totals[k], local.x[k], local.gains[k] = ended
+        if self.lengths.is_an_end(step + 1):
+            local = self.end_the_period(local, step)
         return local, answer, seen, finite
+
+    def end_the_period(self, local: Local, step: int) -> Local:
+        """A piece at a time, so that only one is ever held twice."""
+        totals, period = local.before[1], int(self._period.lengths.ended_by(step))
+        for k in range(len(totals))[part_of(step, self.parts)]:
+            ended = self._end(local.rule[k], totals[k], local.x[k], period)
+            local.rule[k], totals[k], local.x[k], local.gains[k] = ended
+        return local
 
     def stored(self, local: Local) -> Local:
         """There a total has its piece's shape, with zeros outside the sample."""
@@ -180,12 +188,18 @@ class InPeriods(EveryStep):
         x, samples = optax.apply_updates(local.x, self.pieces(moves)), list(map(_sample, g))
         return local._replace(x=x, before=(inner, optax.tree.add(local.before[1], samples)))
 
-    def _link_hyper(self, step: jax.Array, dtype: jnp.dtype) -> Hyper:
-        """The gossip divides the dual's step by the period itself."""
-        return super()._link_hyper(step, dtype) | {"every": jnp.ones((), dtype)}
+    def _answer(self, step: jax.Array, dtype: jnp.dtype) -> LinkAnswer:
+        """That of the period whose messages are due. The rule counts periods, and not steps."""
+        lengths = self._period.lengths
+        period = lengths.ended_by(step) if self.parts > 1 else lengths.ended_by(step + 1) - 1
+        hyper = self._hyper(jnp.maximum(period, 0), dtype, frozenset())
+        answer = self._rule.on_link(hyper)
+        return answer._replace(dual=answer.dual * hyper["every"])  # The gossip divides it again.
 
-    def _ended(self, state: PyTree, total: jax.Array, x: jax.Array) -> tuple[PyTree, ...]:
-        y, hyper = x.reshape(1, -1), self._hyper(jnp.zeros(()), x.dtype, frozenset())
+    def _ended(
+        self, state: PyTree, total: jax.Array, x: jax.Array, period: jax.Array
+    ) -> tuple[PyTree, ...]:
+        y, hyper = x.reshape(1, -1), self._hyper(period, x.dtype, frozenset())
         gain = gain_of(total, state.anchor, y)[0].astype(jnp.float32)
         y, state = self._rule.local_step(y, y, state, hyper)[:2]
         return state, 0 * total, y.reshape(x.shape), gain

@@ -12,7 +12,6 @@ import jax
 import msgspec
 import numpy as np
 
-from lead_jax._core import trees
 from lead_jax._federation import vetting
 from lead_jax._federation.averages import Averages, loss_in
 from lead_jax._federation.early_stopping import EarlyStopping
@@ -39,7 +38,6 @@ from lead_jax.base import PyTree
 
 _SECONDS_BETWEEN_CHECKPOINTS = 300
 _LEAST_WAIT_AT_THE_END = 5.0
-_LONG_PERIOD = 10
 _MOST_LOST = 0.1  # The share of a private site's steps that a model may lack.
 _HAS_BEGUN, _FINAL, _FOLDER = "has begun", "final", "folder"  # Topics of notices.
 
@@ -141,6 +139,10 @@ class Training:
                     self._try_to_save()
                 raise
 
+    def weight(self) -> float:
+        """The factor on this site's gradient: its examples over the present sites' mean."""
+        return self._node.weight()
+
     def update(self, grads: PyTree, buffers: PyTree) -> None:
         holdings, node, cadence = self.holdings, self._node, self._learner.cadence
         with self._at_work():
@@ -150,7 +152,7 @@ class Training:
                 if grads is not None or buffers is not None:
                     raise ValueError("A private site makes its own gradient. Call update() bare.")
                 grads = self.private.gradient(self._learner.params, self.step)
-            trees.check_grads(grads, self._learner.shapes)
+            self._learner.require_gradient(grads)
             holdings.step(grads, buffers, node.weight())
             holdings.gossip.reached |= {node.kit.name}
             node.steps, self._exchange.holds_still = self.step, False
@@ -158,7 +160,7 @@ class Training:
             self._turns.clear()
             if self._steps_in_this_run == 1:
                 self._check()
-            if self.step % cadence.every == 0:
+            if cadence.lengths.is_an_end(self.step):
                 self._be_vetted()
             self._exchange.after_step()
             if len(node.links.view.sites) > 1:
@@ -304,12 +306,9 @@ class Training:
     def _prepare(self) -> None:
         node, holdings, conduct = self._node, self.holdings, self._conduct
         cadence, wait = self._learner.cadence, self._runner.options.wait
-        ahead = conduct.ahead
-        if ahead is None:
-            ahead = int(cadence.every * cadence.parts >= _LONG_PERIOD)
         patience, catch_up = (math.inf, wait) if conduct.patience is None else (conduct.patience, 0)
         self._exchange = Exchange(
-            node, holdings.gossip, cadence, ahead, patience, catch_up, self._check
+            node, holdings.gossip, cadence, conduct.ahead, patience, catch_up, self._check
         )
         self._exchange.holds_still = holdings.stored_final is not None
         self._vetting = vetting.Vetting(node, node.kit.name in conduct.accept, holdings.cleared)

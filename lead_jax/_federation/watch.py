@@ -28,13 +28,17 @@ def nothing_seen() -> Seen:
     return Seen(np.float32(0), np.int32(-1), np.int32(0))
 
 
-def noted(seen: Seen, grads: list[jax.Array], step: jax.Array) -> tuple[Seen, jax.Array]:
-    """Also whether this step's gradient is finite. XLA sums thrice as fast as it finds a peak."""
-    largest = jnp.sqrt(jnp.stack([jnp.square(g.astype(float)).sum() for g in grads]))
-    finite = jnp.isfinite(largest)
+def norms_of(grads: list[jax.Array]) -> jax.Array:
+    """XLA sums thrice as fast as it finds a peak."""
+    return jnp.sqrt(jnp.stack([jnp.square(g.astype(float)).sum() for g in grads]))
+
+
+def noted(seen: Seen, norms: jax.Array, step: jax.Array) -> tuple[Seen, jax.Array]:
+    """Also whether this step's gradient is finite. `norms` has one for each leaf."""
+    finite = jnp.isfinite(norms)
     is_first = ~finite.all() & (seen.bad_leaf < 0)
     return Seen(
-        jnp.maximum(seen.gradient, jnp.where(finite.all(), largest.max(), 0)).astype(jnp.float32),
+        jnp.maximum(seen.gradient, jnp.where(finite.all(), norms.max(), 0)).astype(jnp.float32),
         jnp.where(is_first, finite.argmin(), seen.bad_leaf).astype(jnp.int32),
         jnp.where(is_first, step + 1, seen.bad_step).astype(jnp.int32),
     ), finite.all()

@@ -25,4 +25,5 @@ LABELS = {
     "cedas": "CEDAS",
     "quasi_global": "Quasi-global momentum",
     "relay_sgd": "RelaySGD",
+    "muloco": "MuLoCo",
 }

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from lead_jax._core.inner import WithInner
+from lead_jax._core.lengths import Lengths
 from lead_jax._core.optimizer import decentralized
 from lead_jax._core.periods import Period, periodic
 from lead_jax.algorithms._shared import nesterov, outer_hyper
@@ -86,7 +87,7 @@ def diloco(
         **outer_hyper(outer_rate, outer_momentum),
     )
     # A small leaf would be cut into parts that are smaller than their scales.
-    return periodic(outer._settings, Period(inner, every, streaming, joined=not exact))
+    return periodic(outer._settings, Period(inner, Lengths(every), streaming, joined=not exact))
 
 
 def fed_avg(

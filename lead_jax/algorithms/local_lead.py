@@ -1,16 +1,19 @@
 """LEAD with many local steps of any optimizer."""
 
 import dataclasses
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import optax
 
 from lead_jax._core.inner import WithInner, checked_inner
+from lead_jax._core.lengths import Lengths
 from lead_jax._core.linearity import is_linear
 from lead_jax._core.optimizer import decentralized
-from lead_jax._core.periods import Period, periodic
+from lead_jax._core.periods import EARLIER_PERIOD, Period, Periodic, periodic
 from lead_jax._core.suiting import Lowered
 from lead_jax._utils import checks
 from lead_jax.algorithms._shared import nesterov, outer_hyper
@@ -20,7 +23,10 @@ from lead_jax.compression._noise import best_shrinking, measured_noise
 from lead_jax.compression._per_leaf import PerLeaf
 from lead_jax.topology import Topology
 
-_WARM_UP_STEPS, _LONG_PERIOD = 800, 20
+_WARM_UP_STEPS, _LONG_PERIOD = 800, 20  # For a fixed period.
+# The default period grows by one for each 20 steps, up to 12. docs/flax.md says why.
+_GROWING = Lengths.growing(12, steps_per_unit=20)
+_FIRST_DUAL_SHARE, _FIRST_OUTER_FACTOR = 1 / 18, 1.5
 _MOST_NOISE = 0.3  # Two bits lose 0.2 when rounded to the nearest level, and 0.4 at random.
 _LEAST_HELD = 0.05  # Of a message's square. Below it, the agents would hardly mix.
 
@@ -43,15 +49,14 @@ class LocalLead(LinkRule):
     def local_step(
         self, y: Rows, gain: Rows, state: LocalLeadState, hyper: Hyper
     ) -> tuple[Rows, LocalLeadState, Rows]:
-        x, velocity = nesterov(state.anchor, state.velocity, y - state.anchor, hyper)
+        x, velocity = nesterov(state.anchor, state.velocity, y - state.anchor, _in_period(hyper))
         return x, state._replace(anchor=x, velocity=velocity), gain
 
     def on_link(self, hyper: Hyper) -> LinkAnswer:
+        hyper = _in_period(hyper)
         # The outer step enlarges a period's change. This is that change's share of a disagreement.
         share = 1 / (hyper["outer_rate"] * (1 + hyper["outer_momentum"]))
-        # The first gradients are large and soon out of date, so D starts slowly.
-        warmth = jnp.minimum(1, (hyper["step"] + 1) * hyper["every"] / _WARM_UP_STEPS)
-        dual = hyper["dual_rate"] * warmth * share / hyper["every"]
+        dual = hyper["dual_rate"] * share / hyper["every"]
         return LinkAnswer(-1.0, dual, {"anchor": -1.0, "velocity": -share})
 
     def step(
@@ -67,10 +72,28 @@ class LocalLead(LinkRule):
         return x, LocalLeadState(d, h, x, velocity)
 
 
+def _in_period(hyper: Hyper) -> Hyper:
+    """The settings of this period. Those that the user gives are a full period's."""
+    every = hyper["every"]
+    if "longest" not in hyper:
+        # A long first period's gradients are large and soon out of date, so D starts slowly.
+        warmth = jnp.minimum(1, (hyper["step"] + 1) * every / _WARM_UP_STEPS)
+        return hyper | {"dual_rate": hyper["dual_rate"] * warmth}
+    grown = jnp.log(every) / jnp.log(hyper["longest"])
+    dual_share = jnp.square((every - 1) / (hyper["longest"] - 1))
+    return hyper | {
+        "dual_rate": hyper["dual_rate"]
+        * (_FIRST_DUAL_SHARE + (1 - _FIRST_DUAL_SHARE) * dual_share),
+        "outer_momentum": hyper["outer_momentum"] * grown,
+        # The agents' steps of Adam partly cancel. Until momentum makes up for that, ν does.
+        "outer_rate": hyper["outer_rate"] * (_FIRST_OUTER_FACTOR * (1 - grown) + grown),
+    }
+
+
 def local_lead(
     inner: optax.GradientTransformation,
     topology: Topology,
-    every: int = 20,
+    every: int | None = None,
     compressor: Compressor | None = None,
     *,
     rounds: int | None = None,
@@ -99,16 +122,21 @@ def local_lead(
     Args:
         inner: One agent's optax optimizer, with its schedules and masks.
         topology: The agents' graph. `one_peer` mixes best for its bytes.
-        every: τ, the steps in a period.
-        compressor: By default 4 bits, rounded to the nearest level. For fewer bytes, use `sign`.
+        every: τ, the steps in a period. By default it is 1 for the first 40 steps, and grows to 12
+            by step 240, so that it suits a run of any length. A number stays fixed.
+        compressor: By default it rounds to the nearest level, with 2 bits where the period grows
+            and the graph is of pairs, and otherwise with 4. For fewer bytes, use `sign`.
             Unless SGD is inside, a coarse one needs a graph of pairs, and `low_rank` is refused.
         rounds: The rounds of gossip after a period. By default one for each graph of a sequence.
-        dual_rate: κ in [0, 1]. By default 0.3, or less where τ is under 20. It starts at zero, and
-            rises to this in 800 steps. Far above the default, it diverges with Adam.
-        outer_rate: ν.
-        outer_momentum: β in [0, 1). By default 0.7, or less where τ is under 20.
+        dual_rate: κ in [0, 1]. By default 0.3, or less where τ is under 20. It rises to this
+            as the period grows, or with a fixed one from zero in 800 steps. Far above the default,
+            it diverges with Adam.
+        outer_rate: ν. While the period grows, it falls to this from 1.5 times as much.
+        outer_momentum: β in [0, 1). By default 0.7, or less where τ is under 20. While the period
+            grows, it rises to this from zero.
         streaming: Send a τ-th of the model in each step, so that the traffic is even. That part is
-            sent as it was before the step, so its message need not wait for the gradient.
+            sent as it was before the step, so its message need not wait for the gradient. The
+            period is then fixed, and by default 20.
         seed: Fixes the dither.
         axis_name: The mapped axis, inside `jax.pmap` or `jax.shard_map`.
 
@@ -123,8 +151,11 @@ def local_lead(
         >>> round(float(lead_jax.mean_model(state.params)), 2)
         1.5
     """
+    lengths = _GROWING
+    if every is not None or streaming:
+        lengths = Lengths(checks.integer("every", _LONG_PERIOD if every is None else every, 1))
     # The inner optimizer's own momentum lags by several short periods, and the dual would ring.
-    length = min(checks.integer("every", every, 1), _LONG_PERIOD)
+    length = min(lengths.every, _LONG_PERIOD)
     graphs = topology.graphs if isinstance(topology, Topology) else ()
     coarse = _coarse_among(compressor) if isinstance(compressor, Compressor) else []
     by_link = any(isinstance(codec, LinkCompressor) for codec in coarse)
@@ -143,15 +174,23 @@ def local_lead(
     given = {"dual_rate": dual_rate, "outer_momentum": outer_momentum}
     hyper = usual | {name: value for name, value in given.items() if value is not None}
     checks.number("dual_rate", hyper["dual_rate"], 0, 1, "[]")
+    bits = 2 if lengths.early and graphs and topology._in_pairs else 4
+    hyper |= {"longest": lengths.every} if lengths.early else {}
     outer = decentralized(
         LocalLead(checks.integer("rounds", len(graphs) or 1 if rounds is None else rounds, 1, 64)),
         topology,
-        compressor=quantize(4, rounding="nearest") if compressor is None else compressor,
+        compressor=quantize(bits, rounding="nearest") if compressor is None else compressor,
         seed=seed,
         axis_name=axis_name,
         **hyper | outer_hyper(outer_rate, hyper["outer_momentum"]),
     )
-    return periodic(outer._settings, Period(inner, every, streaming))
+    optimizer = periodic(outer._settings, Period(inner, lengths, streaming))
+    if lengths.early:
+        same: dict[str, Any] = given | {"rounds": rounds, "outer_rate": outer_rate}
+        same |= {"seed": seed, "axis_name": axis_name}
+        fixed = functools.partial(local_lead, inner, topology, EARLIER_PERIOD, compressor, **same)
+        optimizer._earlier = cast(Callable[[], Periodic], fixed)
+    return optimizer
 
 
 def _coarse_among(compressor: Compressor) -> list[Compressor]:

@@ -7,6 +7,7 @@ import numpy as np
 import optax
 
 from lead_jax._core.inner import WithInner
+from lead_jax._core.lengths import Lengths
 from lead_jax._core.optimizer import decentralized
 from lead_jax._core.periods import Period, periodic
 from lead_jax._utils import checks
@@ -85,7 +86,7 @@ def noloco(
         gamma=outer_rate if gamma is None else gamma,
         **hyper,
     )
-    return periodic(outer._settings, Period(inner, every))
+    return periodic(outer._settings, Period(inner, Lengths(every)))
 
 
 def random_pairs(agents: int, count: int) -> Topology:

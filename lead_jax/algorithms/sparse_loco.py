@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from lead_jax._core.inner import WithInner
+from lead_jax._core.lengths import Lengths
 from lead_jax._core.optimizer import decentralized
 from lead_jax._core.periods import Period, periodic
 from lead_jax._utils import checks
@@ -90,4 +91,4 @@ def sparse_loco(
         outer_rate=outer_rate,
         error_decay=error_decay,
     )
-    return periodic(outer._settings, Period(inner, every))
+    return periodic(outer._settings, Period(inner, Lengths(every)))

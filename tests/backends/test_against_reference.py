@@ -14,6 +14,7 @@ from jax.experimental import pallas as pl
 
 import lead_jax
 from lead_jax import _backends, compression, topology
+from lead_jax._app.jobs.recipes import LABELS, Recipe, make_optimizer
 from lead_jax._backends import gpu
 from lead_jax._backends.cpu import compiler
 from lead_jax._backends.messages import Coder
@@ -57,6 +58,7 @@ def backend(request, monkeypatch):
     launch = importlib.import_module("lead_jax._backends.gpu.launch")
     monkeypatch.setattr(launch, "on_grid", in_turn)
     monkeypatch.setattr(launch, "read_lanes", lambda ref: ref[...])
+    monkeypatch.setattr(launch, "lowered", lambda function, *arguments: function(*arguments))
     return request.getfixturevalue("as_on_a_gpu")
 
 
@@ -304,6 +306,34 @@ def test_the_gpu_kernel_lowers_for_cuda(case, dtype, applies, real_kernel):
         step, x = jax.vmap(step), lead_jax.replicate(x, 3)
     text = jax.jit(step).trace(x).lower(lowering_platforms=("cuda",)).as_text()
     assert text.count("custom_call @mosaic_gpu") == 2
+
+
+@pytest.mark.slow
+@pytest.mark.one_in(slow=5)
+@pytest.mark.filterwarnings("error::lead_jax._backends.task.CannotLower")
+@pytest.mark.parametrize("name", ["nids", *sorted(LABELS.keys() - {"nids"})])
+def test_the_gpu_kernel_lowers_for_every_method_that_it_takes(name, real_kernel):
+    tx = on("gpu", make_optimizer(name, topology.ring(3), Recipe()))
+    x, settings = jnp.ones((3, 600)), tx._settings
+    state = jax.eval_shape(on("reference", tx).init, x)
+    traced = jax.jit(lambda x, state: advance(settings, x, state, x, True)).trace(x, state)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert ("mosaic_gpu" in text) == lead_jax.backends(tx, x)[""].startswith("gpu")
+
+
+def test_a_gpu_kernel_that_fails_to_lower_leaves_the_step_to_the_reference(
+    real_kernel, monkeypatch
+):
+    def unsupported(*_):
+        raise NotImplementedError("Unsupported layout")
+
+    monkeypatch.setattr("lead_jax._backends.gpu.launch.lower_for_cuda", unsupported)
+    monkeypatch.setattr("lead_jax._backends.gpu.launch._failures", {})
+    tx, x = lead_jax.dgd(0.1, topology.ring(3)), jnp.arange(6.0).reshape(3, 2)
+    state = on("reference", tx).init(x)
+    with pytest.warns(UserWarning, match="so the reference runs. NotImplementedError"):
+        moves = on("gpu", tx).update(x, state, x)[0]
+    assert_close(moves, x.mean(0) - 1.1 * x, 1e-6)
 
 
 @pytest.mark.slow

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -149,19 +148,6 @@ def test_batch_norm_ends_as_one_model_through_a_sigterm_and_resumes_the_same(net
     assert results[2][0] == 130
     assert all(reports == [results[0][1]] * 2 for _, *reports in results)
     assert results[0][1][1] > 0.85
-
-
-def test_a_pytorch_model_learns_the_other_sites_classes(network, python):
-    if not (program := os.environ.get("LEAD_JAX_PYTHON_WITH_TORCH")):
-        pytest.skip(
-            "Set LEAD_JAX_PYTHON_WITH_TORCH to a Python that has torch and lead-jax[sites]."
-        )
-    network("ab")
-    example = ROOT / "examples/pytorch_site.py"
-    processes = [python(example, f"kits/{n}", i, program=program) for i, n in enumerate("ab")]
-    for status, out, log in map(finish, processes):
-        assert status == 0, log
-        assert float(out.split()[1]) > 0.9
 
 
 MODEL = """

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import lead_jax
+from lead_jax._core.lengths import Lengths
 from lead_jax._federation.identity.roster import Member, Roster
 from lead_jax._federation.learner import Learner
 from lead_jax._federation.protocol.gossip import Gossip
@@ -90,7 +91,9 @@ def error_after(seed, faulty_ticks=120, most_ticks=40_000):
                     continue
                 end, message = site.ends[link], None
                 if is_due(site, end):
-                    period = Cadence(every).period(1, site.learner.steps - end.offered_at)
+                    period = Cadence(Lengths(every)).period(
+                        0, 1, site.learner.steps - end.offered_at
+                    )
                     message = site.offer(link, 0, 1 / (1 + len(site.ends)), period, in_turn=False)
                 if message and not fault(0.02):
                     (other,) = set(link.ends) - {i}

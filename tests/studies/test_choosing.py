@@ -13,7 +13,7 @@ import lead_jax
 from lead_jax._app.studies import plan
 from lead_jax._app.studies.report import Report
 from lead_jax._app.studies.store import Run
-from lead_jax._core.inspection import exchanges_per_step
+from lead_jax._core.inspection import exchanges
 from lead_jax._training import marks
 from lead_jax.data._described import Source
 from tests.helpers import Quadratic
@@ -205,4 +205,4 @@ class Twice(lead_jax.Rule):
 @pytest.mark.parametrize("chained", [False, True])
 def test_messages_that_do_not_wait_for_each_other_share_a_latency(chained, whole):
     optimizer = lead_jax.decentralized(Twice(chained, whole), RING)
-    assert exchanges_per_step(optimizer, jax.ShapeDtypeStruct((8, 5), "float32")) == 1 + chained
+    assert exchanges(optimizer, jax.ShapeDtypeStruct((8, 5), "float32"))(1) == 1 + chained

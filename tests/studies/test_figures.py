@@ -28,7 +28,7 @@ def _made_up_runs(monkeypatch):
 
     monkeypatch.setattr(Group, "run", run)
     monkeypatch.setattr("lead_jax._training.cells.most_at_once", lambda *_: 1)
-    monkeypatch.setattr("lead_jax._app.studies.groups.exchanges_per_step", lambda *_: 1)
+    monkeypatch.setattr("lead_jax._app.studies.groups.exchanges", lambda *_: float)
 
 
 def labelled_ticks(side):

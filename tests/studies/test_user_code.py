@@ -69,7 +69,7 @@ def variants(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Group, "run", run)
     monkeypatch.setattr("lead_jax._training.cells.most_at_once", lambda *_: 1)
-    monkeypatch.setattr("lead_jax._app.studies.groups.exchanges_per_step", lambda *_: 1)
+    monkeypatch.setattr("lead_jax._app.studies.groups.exchanges", lambda *_: float)
     return edit, study, ran
 
 

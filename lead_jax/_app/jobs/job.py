@@ -139,6 +139,8 @@ class Job:
     def _with_inner(self, algorithm: str, recipe: Recipe) -> Recipe:
         """These methods keep their own rounds and messages, unless a flag names others."""
         changes: dict[str, Any] = {"rounds": self.spec.rounds}
+        if algorithm == "muloco" and self.spec.inner is None:
+            recipe = dataclasses.replace(recipe, inner="muon")
         if (rate := INNER[recipe.inner][1]) and self.settings["default learning rate"]:
             changes["learning_rate"] = rate
         if self.spec.compressor is None and self.spec.bits is None:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,12 +17,16 @@ import optax
 from lead_jax import topology
 from lead_jax._backends import verdicts
 from lead_jax._backends.messages import Coder
+from lead_jax._backends.task import CannotLower
 from lead_jax._core import placement
 from lead_jax._core.inspection import backends
 from lead_jax._core.optimizer import Optimizer, Settings, advance, build
+from lead_jax.algorithms.beer import beer
 from lead_jax.algorithms.lead import lead
 from lead_jax.algorithms.lead_adam import lead_adam
 from lead_jax.algorithms.local_lead import local_lead
+from lead_jax.algorithms.nids import nids
+from lead_jax.algorithms.qdgd import qdgd
 from lead_jax.base import PyTree
 from lead_jax.compression import quantize
 
@@ -53,6 +58,9 @@ CASES = {
     "lead": Case(_lead),
     "lead_adam, bfloat16": Case(lambda: lead_adam(0.1, topology.ring(_AGENTS)), "bfloat16", True),
     "local_lead's rounds": Case(_rounds, applies=True),
+    "nids, uncompressed": Case(lambda: nids(0.1, topology.ring(_AGENTS)), applies=True),
+    "qdgd, no reference": Case(lambda: qdgd(0.1, topology.ring(_AGENTS)), applies=True),
+    "beer, two messages": Case(lambda: beer(0.1, topology.ring(_AGENTS)), applies=True),
     "lead under vmap": Case(_lead, applies=True, cells=2),
     "rounds on two devices": Case(_rounds, applies=True, devices=2),
 }
@@ -175,6 +183,7 @@ def _agree(found: PyTree, expected: PyTree) -> bool:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("error", CannotLower)  # Or the reference would be compared with itself.
     jax.config.update("jax_num_cpu_devices", CASES.get(sys.argv[1], CASES["lead"]).devices)
     print(
         msgspec.json.encode(Found(verdicts.machine(), jax.default_backend())).decode(), flush=True

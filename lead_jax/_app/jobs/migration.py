@@ -43,4 +43,11 @@ def resumed_job(spec: Spec, folder: Folder, secret_survey: Any = None) -> Job:
             job = dataclasses.replace(
                 job, problem=problem, recipe=recipe, settings=job.settings | same
             )
+    job = with_its_own_defaults(job, folder)
     return dataclasses.replace(job, settings=job.settings | {"l2": l2_as_stored(spec, folder)})
+
+
+def with_its_own_defaults(job: Job, folder: Folder) -> Job:
+    """Version 4 changed the period of `local_lead`, and the weights that Muon takes."""
+    recipe = dataclasses.replace(job.recipe, has_earlier_defaults=folder.version < 4)
+    return dataclasses.replace(job, recipe=recipe)

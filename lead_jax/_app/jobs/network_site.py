@@ -14,7 +14,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lead_jax._app.jobs import at_a_site, earlier_journals, job, network_results, recipes, schedules
+from lead_jax._app.jobs import (
+    at_a_site,
+    earlier_journals,
+    job,
+    migration,
+    network_results,
+    recipes,
+    schedules,
+)
 from lead_jax._app.jobs.at_a_site import Part
 from lead_jax._app.jobs.folder import Row
 from lead_jax._app.jobs.network_steps import NetworkSteps
@@ -201,7 +209,8 @@ class NetworkJob:
 
         self.journal.entries.progress.pop("survey", None)  # Its secret is of no more use.
         problem, private = own.problem, own.private
-        optimizer = recipes.make_optimizer(self.method, graph, own.recipe_for(self.method))
+        recipe = migration.with_its_own_defaults(own, self.part.folder).recipe_for(self.method)
+        optimizer = recipes.make_optimizer(self.method, graph, recipe)
         examples = jax.device_put(problem.shares.load(0))
         private_steps = None
         if private:

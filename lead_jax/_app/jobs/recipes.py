@@ -13,9 +13,11 @@ from lead_jax._app.jobs.schedules import Factor, Rate
 from lead_jax._core.inner import WithInner
 from lead_jax._core.optimizer import Optimizer, Settings
 from lead_jax._core.options import chain, local_steps, proximal, unreliable
+from lead_jax._core.periods import earlier
 from lead_jax._problems import user_code
 from lead_jax._utils import checks
 from lead_jax._utils.labels import LABELS
+from lead_jax.algorithms.muon import muon
 from lead_jax.compression import Compressor
 from lead_jax.topology import Topology
 
@@ -24,7 +26,7 @@ INNER: dict[str, tuple[Callable[..., optax.GradientTransformation], float | None
     "sgd": (optax.sgd, None),
     "adamw": (optax.adamw, 0.005),
     "lion": (optax.lion, 0.001),
-    "muon": (optax.contrib.muon, 0.005),
+    "muon": (muon, 0.005),
 }
 _SHARED_FILES = {"fed_avg": "diloco", "all_reduce": "power_sgd"}
 _YARDSTICKS = ("centralized", "all_reduce")  # These take no local steps, and get no faults.
@@ -54,6 +56,7 @@ class Recipe:
     prox: Callable[..., Any] | None = None
     inner: str = "sgd"
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    has_earlier_defaults: bool = False  # It goes on in a folder of release 0.3.0 or before.
 
 
 def checked(name: str) -> str:
@@ -149,6 +152,7 @@ def _made(name: str, topology: Topology, recipe: Recipe) -> tuple[Any, set[str]]
         rate = Rate(rate, recipe.rate_factor)
     if "inner" in takes:
         optimizer, refused = _called(name, options | {"inner": _inner(recipe, rate)})
+        optimizer = earlier(optimizer) if recipe.has_earlier_defaults else optimizer
     else:
         optimizer, refused = _called(name, options | {"learning_rate": rate})
         if before := _before(recipe, takes):
@@ -213,4 +217,7 @@ def _inner(recipe: Recipe, rate: optax.ScalarOrSchedule) -> optax.GradientTransf
         return optax.chain(*_before(recipe, ()), optax.sgd(rate))
     momentum = {"beta" if recipe.inner == "muon" else "b1": recipe.momentum}
     options = momentum if recipe.momentum else {}
-    return INNER[recipe.inner][0](rate, weight_decay=recipe.weight_decay, **options)
+    make = INNER[recipe.inner][0]
+    if recipe.inner == "muon" and recipe.has_earlier_defaults:  # It then took every matrix.
+        make = optax.contrib.muon
+    return make(rate, weight_decay=recipe.weight_decay, **options)

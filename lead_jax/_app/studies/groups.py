@@ -20,7 +20,7 @@ from lead_jax._app.studies.optima import Optima
 from lead_jax._app.studies.plan import Cell, Plan
 from lead_jax._app.studies.store import Run
 from lead_jax._core.agents import replicate
-from lead_jax._core.inspection import exchanges_per_step
+from lead_jax._core.inspection import exchanges
 from lead_jax._core.variance_reduction import refreshes
 from lead_jax._glm.solver import Solver
 from lead_jax._problems.supervised import digest
@@ -83,7 +83,7 @@ class Group:
             self._setup = problem.measured(setup)
             most = batches.most_at_once(setup, problem.params, None, _shapes(shares))
             stacked = jax.eval_shape(lambda: replicate(problem.params, setup.agents))
-            self._exchanges = exchanges_per_step(optimizer, stacked)
+            self._exchanges = exchanges(optimizer, stacked)
         gains = problem.linear is not None or jax.default_backend() != "cpu"
         self.size = batches.even_size(len(cells), most if gains and not self._one_by_one else 1)
         self._runner = batches.CellRunner(self._setup, self._make, self.size)
@@ -175,7 +175,7 @@ class Group:
             gradients = 2 * gradients + setup.examples * refreshes(setup.svrg_probability, steps)
         return {
             "gradients": gradients,
-            "exchanges": steps * self._exchanges,
+            "exchanges": np.array(list(map(self._exchanges, steps.tolist()))),
             "bytes_per_agent": history["bytes_sent"] / setup.agents,
         }
 

@@ -69,7 +69,7 @@ class Kernel:
     def run(self, memory: Memory, store: Callable[[int, int, jax.Array], None]) -> list[jax.Array]:
         """`store` takes an output, a row and its values. Returns each lane's squared errors."""
         rows, references = self._load(memory)
-        errors = [jnp.zeros(BLOCK, jnp.float32) for _ in rows]
+        errors = [_masked(jnp.zeros(BLOCK, jnp.float32), memory) for _ in rows]
         for index in range(len(self.rounds)):
             self._stage(index, rows)
             self._exchange(index, rows, references, errors, memory)
@@ -212,7 +212,8 @@ def _lanes(value: jax.Array) -> jax.Array:
 
 
 def _masked(value: jax.Array, memory: Memory) -> jax.Array:
-    return value if memory.real is None else jnp.where(memory.real, value, 0.0)
+    """Even with no padding it selects by lane, since Mosaic GPU cannot reduce a constant."""
+    return jnp.where(memory.columns >= 0 if memory.real is None else memory.real, value, 0.0)
 
 
 def _sum(terms: list[jax.Array]) -> jax.Array:

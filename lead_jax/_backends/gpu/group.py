@@ -55,12 +55,16 @@ class Group:
     def encode(self) -> list[Unpacked]:
         kernel, ends, messages = dataclasses.replace(self.kernel, kind="encode"), {}, []
         if self.ends:
-            joined = launch.encode(kernel, self._joined(self.arrays), self.tables, True)
+            joined = launch.lowered(
+                launch.encode, kernel, self._joined(self.arrays), self.tables, True
+            )
             ends = self._parted(joined, _COLUMNS_IN_AN_ENTRY)
         for leaf, start in enumerate(self.starts):
             parts = ends.get(leaf, [])
             if start:
-                whole = launch.encode(kernel, self.arrays[leaf], self._tables_of(leaf), False)
+                whole = launch.lowered(
+                    launch.encode, kernel, self.arrays[leaf], self._tables_of(leaf), False
+                )
                 if parts:
                     levels = whole.levels.at[:, start:].set(parts[0])
                     pairs = zip(whole[1:], parts[1:], strict=True)
@@ -78,7 +82,9 @@ class Group:
         if self.ends:
             heard = Unpacked(*self._joined(arrived, _COLUMNS_IN_AN_ENTRY)) if arrived else None
             joined = self._joined(self.arrays)
-            outputs, error = launch.finish(kernel, joined, self.tables, True, dtype, heard)
+            outputs, error = launch.lowered(
+                launch.finish, kernel, joined, self.tables, True, dtype, heard
+            )
             ends = self._parted(outputs)
             errors[0] += 0 if error is None else error.sum(axis=1)
         results = []
@@ -90,7 +96,9 @@ class Group:
                     if k or kernel.applies:
                         own[k + 1 if k else 0] = own[k + 1 if k else 0].at[:, start:].set(end)
                 tables, heard = self._tables_of(leaf), arrived[leaf] if arrived else None
-                outputs, error = launch.finish(kernel, own, tables, False, dtype, heard)
+                outputs, error = launch.lowered(
+                    launch.finish, kernel, own, tables, False, dtype, heard
+                )
                 if leaf in ends and not kernel.applies:
                     outputs[0] = outputs[0].at[:, start:].set(ends[leaf][0])
                 errors[leaf] += 0 if error is None else error.sum(axis=1)

@@ -1,9 +1,10 @@
 """Run a kernel over the whole blocks of some arrays, with Pallas's Mosaic GPU."""
 
+import concurrent.futures
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax.experimental import pallas as pl
 
 from lead_jax._backends.fusion import BLOCK, Unpacked, level_type
 from lead_jax._backends.gpu.block import Encoded, Kernel, Memory
+from lead_jax._backends.task import CannotLower
 from lead_jax.base import PyTree, Shape
 
 
@@ -22,6 +24,34 @@ class Tables(NamedTuple):
     words: jax.Array  # (leaves, messages, rows, 2)
     weights: jax.Array  # (messages, rows, held rows)
     blocks: jax.Array  # (blocks, 3): each one's leaf, first column and size. One row: a whole leaf.
+
+
+_failures: dict[tuple[Any, ...], str | None] = {}
+
+
+def lowered(function: Any, kernel: Kernel, *arguments: PyTree) -> PyTree:
+    """Call `encode` or `finish`, or raise CannotLower.
+
+    JAX lowers a step only after all of it is traced, when it is too late to take another backend.
+    So each kernel is lowered once by itself, in a thread, which is outside any trace or mesh.
+    """
+    key = function, kernel, *(given for given in arguments if isinstance(given, bool | np.dtype))
+    if key not in _failures:
+        shapes = jax.tree.map(_shape_alone, arguments)
+        with concurrent.futures.ThreadPoolExecutor(1) as thread:
+            error = thread.submit(lower_for_cuda, function, kernel, *shapes).exception()
+        _failures[key] = f"{type(error).__name__}: {error!s:.200}" if error else None
+    if failure := _failures[key]:
+        raise CannotLower(f"The GPU kernel failed to lower, so the reference runs. {failure}")
+    return function(kernel, *arguments)
+
+
+def lower_for_cuda(function: Any, *arguments: PyTree) -> None:
+    function.trace(*arguments).lower(lowering_platforms=("cuda",))
+
+
+def _shape_alone(leaf: PyTree) -> PyTree:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if isinstance(leaf, jax.Array) else leaf
 
 
 @functools.partial(jax.jit, static_argnames=("kernel", "joined"))

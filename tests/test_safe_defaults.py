@@ -4,6 +4,8 @@ import errno
 import os
 import socket
 import stat
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -150,6 +152,27 @@ def test_that_is_refused_as_early_as_it_can_be():
     nested = optax.chain(optax.scale_by_adam(), optax.chain(optax.trace(0.5), LEAD))
     with pytest.raises(ValueError, match="not linear"):
         Quadratic(8).state(nested)
+
+
+@pytest.mark.parametrize("is_named", [False, True])
+@pytest.mark.parametrize("make", [lead_jax.lead, optax.inject_hyperparams(lead_jax.lead)])
+def test_names_and_injected_settings_hide_nothing_from_that_check(make, is_named):
+    def step(earlier):
+        parts = {"earlier": earlier, "lead": make(0.1, RING)}
+        tx = optax.named_chain(*parts.items()) if is_named else optax.chain(*parts.values())
+        return jax.eval_shape(tx.update, MODEL, tx.init(MODEL), MODEL)[0]
+
+    assert step(optax.clip(100)).keys() == MODEL.keys()
+    with pytest.raises(ValueError, match="not linear"):
+        step(optax.scale_by_adam())
+
+
+def test_importing_the_library_leaves_torch_alone():
+    """With None in its place, any import of torch fails."""
+    code = "import sys; sys.modules['torch'] = None; import lead_jax; print('core'); lead_jax.torch"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout == "core\n"
+    assert "pip install torch" in done.stderr
 
 
 def test_multisteps_sends_only_what_it_counts():

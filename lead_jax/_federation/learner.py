@@ -55,7 +55,7 @@ class Learner:
         self.shapes, self.is_fresh, self.agent = jax.eval_shape(lambda: params), True, 0
         wide = jax.eval_shape(trees.widened, params)
         rule = cast(LinkRule, settings.method.rule)
-        in_place = lending.pays(params)
+        in_place = self._overwrites(params)
         self._lender = lending.Lender() if in_place else None
         stepping: EveryStep
         if isinstance(optimizer, Periodic):
@@ -178,6 +178,10 @@ class Learner:
     def forget(self, link: Hashable) -> None:
         self._ends.pop(link, None)
         self._openings.pop(link, None)
+
+    def _overwrites(self, params: PyTree) -> bool:
+        """Whether a step writes its result over the model."""
+        return lending.pays(params)
 
     def _lent(self) -> Leaves:
         return self._lender.views(self.local.x) if self._lender else self.local.x

@@ -1,7 +1,7 @@
 """A site whose model and inner optimizer live outside JAX, as PyTorch's do.
 
-Between messages the steps need nothing of JAX but the duals. For a message, the learner borrows a
-copy of the model, works on it as every site does, and gives it back.
+Between messages the steps need nothing of JAX but the duals. For a message, the learner borrows
+the model, works on it as every site does, and gives back what has changed.
 """
 
 import weakref
@@ -15,7 +15,7 @@ import numpy as np
 from lead_jax._core.inner import WithInner
 from lead_jax._federation import watch
 from lead_jax._federation.learner import Learner
-from lead_jax._federation.stepping import Dual, InPeriods, Local
+from lead_jax._federation.stepping import Dual, InPeriods, Leaves, Local
 from lead_jax.base import PyTree
 
 
@@ -50,10 +50,9 @@ class OutsideLearner(Learner):
     def local(self) -> Local:
         if not self._local.x:
             self._release_the_duals()  # While there is a view of one, XLA cannot overwrite it.
-            x = [jnp.array(leaf) for leaf in self._model.leaves().values()]
+            # On a CPU these are views, so nothing may keep them beyond `give_back`.
+            x = jax.device_put(list(self._model.leaves().values()), may_alias=True)
             totals = [jnp.array(total) for total in self._model.totals()]
-            # The copies must be whole before the model's next step changes what they are made of.
-            jax.block_until_ready((x, totals))
             self._as_borrowed = dict(enumerate(map(weakref.ref, x)))
             self._local = self._local._replace(x=x, before=(self._local.before[0], totals))
         return self._local
@@ -65,6 +64,7 @@ class OutsideLearner(Learner):
     def give_back(self) -> None:
         local = self._local
         if local.x:
+            jax.block_until_ready(local)  # All that reads the views must end before they change.
             changed = {k: x for k, x in enumerate(local.x) if x is not self._as_borrowed[k]()}
             self._model.write_leaves(changed)
             self._model.write_totals(local.before[1])
@@ -92,6 +92,13 @@ class OutsideLearner(Learner):
     def begin(self, *arguments: PyTree) -> bool:  # type: ignore[override]
         self._release_the_duals()
         return super().begin(*arguments)
+
+    def _overwrites(self, params: PyTree) -> bool:
+        return False
+
+    def _lent(self) -> Leaves:
+        """A link's opening may last through several steps."""
+        return jax.block_until_ready([jnp.copy(leaf) for leaf in self.local.x])
 
     def _release_the_duals(self) -> None:
         self._model.use_duals([])

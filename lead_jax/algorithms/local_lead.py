@@ -26,7 +26,8 @@ from lead_jax.topology import Topology
 _WARM_UP_STEPS, _LONG_PERIOD = 800, 20  # For a fixed period.
 # The default period grows by one for each 20 steps, up to 12. docs/flax.md says why.
 _GROWING = Lengths.growing(12, steps_per_unit=20)
-_FIRST_DUAL_SHARE, _FIRST_OUTER_FACTOR = 1 / 18, 1.5
+# In a period of one step, the factors on the outer settings of a full one.
+_AT_FIRST = {"outer_momentum": 1 / 3, "outer_rate": 1.5}
 _MOST_NOISE = 0.3  # Two bits lose 0.2 when rounded to the nearest level, and 0.4 at random.
 _LEAST_HELD = 0.05  # Of a message's square. Below it, the agents would hardly mix.
 
@@ -79,15 +80,10 @@ def _in_period(hyper: Hyper) -> Hyper:
         # A long first period's gradients are large and soon out of date, so D starts slowly.
         warmth = jnp.minimum(1, (hyper["step"] + 1) * every / _WARM_UP_STEPS)
         return hyper | {"dual_rate": hyper["dual_rate"] * warmth}
+    # The agents' steps of Adam partly cancel. Until momentum makes up for that, ν does.
     grown = jnp.log(every) / jnp.log(hyper["longest"])
-    dual_share = jnp.square((every - 1) / (hyper["longest"] - 1))
-    return hyper | {
-        "dual_rate": hyper["dual_rate"]
-        * (_FIRST_DUAL_SHARE + (1 - _FIRST_DUAL_SHARE) * dual_share),
-        "outer_momentum": hyper["outer_momentum"] * grown,
-        # The agents' steps of Adam partly cancel. Until momentum makes up for that, ν does.
-        "outer_rate": hyper["outer_rate"] * (_FIRST_OUTER_FACTOR * (1 - grown) + grown),
-    }
+    outer = {name: hyper[name] * (first + (1 - first) * grown) for name, first in _AT_FIRST.items()}
+    return hyper | outer | {"dual_rate": hyper["dual_rate"] * every / hyper["longest"]}
 
 
 def local_lead(
@@ -133,7 +129,7 @@ def local_lead(
             it diverges with Adam.
         outer_rate: ν. While the period grows, it falls to this from 1.5 times as much.
         outer_momentum: β in [0, 1). By default 0.7, or less where τ is under 20. While the period
-            grows, it rises to this from zero.
+            grows, it rises to this from a third of it.
         streaming: Send a τ-th of the model in each step, so that the traffic is even. That part is
             sent as it was before the step, so its message need not wait for the gradient. The
             period is then fixed, and by default 20.

@@ -203,7 +203,7 @@ class Site(site.Site):
     @contextlib.contextmanager
     def _holding(self, params: PyTree, buffers: PyTree) -> Iterator[None]:
         weights = self._weights
-        own, own_buffers = dict(enumerate(self._learner.local.x)), weights.buffers()
+        own, own_buffers = dict(enumerate(self._learner.params.values())), weights.buffers()
         modes = {module: module.training for module in weights.model.modules()}
         try:
             weights.write_leaves(dict(enumerate(jax.tree.leaves(params))))

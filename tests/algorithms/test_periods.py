@@ -12,6 +12,7 @@ import pytest
 import lead_jax
 from lead_jax import compression, topology
 from lead_jax._core.gains import gain_of, sample_of
+from lead_jax._core.inspection import exchanges
 from lead_jax.algorithms.noloco import random_pairs
 from tests.helpers import IRREGULAR, KEY, Quadratic, assert_close, mesh_of, on_agents
 
@@ -92,6 +93,16 @@ def four_bit_mean(rows):
     return nearest(parts.mean(axis=0), 8).ravel()[:12]
 
 
+def muloco(x, grad):
+    error = v = 0
+    while True:
+        error = 0.9 * error + local_steps(x, grad) - x
+        sent = nearest(np.pad(error, ((0, 0), (0, 3))).reshape(5, 5, 3), 2)
+        error, mean = error - sent.reshape(5, 15)[:, :12], nearest(sent.mean(0), 2).ravel()[:12]
+        v = 0.6 * v + mean
+        yield (x := x + 0.7 * (mean + 0.6 * v))
+
+
 def fed_avg(x, grad):
     while True:
         yield (x := 0 * x + local_steps(x, grad).mean(axis=0))
@@ -133,6 +144,7 @@ CASES = {
         lead_jax.diloco(SGD, 5, EVERY, FOUR_BITS),
         4 * 5 * 8 * (3 + 6),
     ),
+    "muloco": (muloco, lead_jax.muloco(SGD, 5, EVERY), 4 * 5 * 8 * (1 + 6)),
     "fed_avg": (fed_avg, lead_jax.fed_avg(SGD, 5, EVERY), 4 * 5 * (8 * 96 // 5)),
     # Four float64 means, and six entries of 48 values in 7 bytes, to each of the four others.
     "sparse_loco": (sparse_loco, lead_jax.sparse_loco(SGD, 5, EVERY, fraction=0.5), 4 * 20 * 39),
@@ -147,6 +159,67 @@ def test_iterates_and_bytes_match_numpy(name, problem):
     periods = reference(problem.start, problem.gradient)
     assert_close(xs[EVERY::EVERY], np.array([next(periods) for _ in range(4)]), 1e-7)
     assert lead_jax.bytes_sent(jax.tree.map(lambda leaf: leaf[-1], states)) == sent
+
+
+def test_the_default_period_grows_as_in_numpy(problem):
+    """Without compression, on the complete graph. 300 steps pass the end of the growth."""
+    tx = lead_jax.local_lead(SGD, topology.complete(5), compressor=compression.identity())
+    xs, states = problem.trajectory(tx, 301)
+    x, d, v, step, periods = problem.start, 0, 0, 0, 0
+    while step + (every := min(12, max(1, step // 20))) <= 300:
+        y, grown = x, np.log(every) / np.log(12)
+        for _ in range(every):
+            y = y - ETA * (problem.gradient(y) + d)
+        beta, nu = 0.7 * np.log(12) / np.log(20) * (1 + 2 * grown) / 3, 1.5 - 0.5 * grown
+        v = beta * v + y - x
+        x, c = x + nu * (y - x + beta * v), 1 / (nu * (1 + beta))
+        gap, kappa = x - x.mean(axis=0), 0.015 * every
+        x, v, d = x - gap, v - c * gap, d + kappa * c / (every * ETA) * gap
+        step, periods = step + every, periods + 1
+        assert_close(xs[step], x, 1e-6)
+    assert exchanges(tx, problem.start)(300) == periods
+    assert lead_jax.bytes_sent(jax.tree.map(lambda leaf: leaf[-1], states)) == 20 * (
+        96 + 100 * periods
+    )
+
+
+@pytest.mark.slow
+def test_unequal_sites_with_adam_go_to_their_pooled_optimum():
+    """Nine tenths of the examples lie at 0. After 200 steps, a period of 20 is still at 0.46."""
+    shares = lead_jax.data.shares([np.zeros((9, 1), "f"), np.ones((1, 1), "f")])
+    tx = lead_jax.local_lead(optax.adam(0.01), topology.one_peer(2))
+    state = lead_jax.init_state(lambda x, t: jnp.mean((x - t) ** 2) / 2, 0.5, shares, tx)
+    for steps, distance in ((200, 0.15), (200, 0.05), (1600, 0.001)):
+        state = lead_jax.run(state, KEY, steps)[0]
+        assert state.params.mean() == pytest.approx(0.1, abs=distance)
+
+
+@pytest.mark.parametrize(
+    ("names", "hidden"),
+    [
+        ("Embed_0/embedding Dense_0/kernel Dense_9/kernel Dense_10/kernel", "Dense_0 Dense_9"),
+        ("wte/kernel h_0/attn/kernel h_0/mlp/kernel lm_head/kernel", "h_0"),
+        ("Block_0/Dense_0/kernel Block_1/Dense_3/kernel Dense_0/kernel", "Block_0 Block_1"),
+    ],
+)
+def test_muon_takes_the_hidden_matrices_alone(names, hidden):
+    """Adam's first step has the same size in each entry, and Muon's does not."""
+    grads = dict.fromkeys(names.split(), jnp.diag(jnp.array([1.0, 0.5])) + 1e-3)
+    grads["Dense_0/bias"] = jnp.ones(2)
+    tx = lead_jax.muon(1.0)
+    moves = jax.jit(tx.update)(grads, tx.init(grads), grads)[0]
+    by_muon = {name for name, move in moves.items() if not np.allclose(move, -1, atol=1e-3)}
+    assert by_muon == {name for name in names.split() if name.split("/")[0] in hidden.split()}
+
+
+def test_a_loop_of_ones_own_goes_on_from_a_checkpoint_of_the_earlier_period(tmp_path):
+    old, new = (lead_jax.local_lead(SGD, PEERS, every) for every in (20, None))
+    tree = (x := jnp.ones((4, 3))), old.init(x)
+    lead_jax.checkpoint.save(tmp_path, tree, optimizer=old)
+    with pytest.warns(UserWarning, match="give local_lead `every=20`"):
+        restored, _ = lead_jax.checkpoint.restore(tmp_path, (0 * x, new.init(x)), optimizer=new)
+    assert_close(restored, tree, 0)
+    lead_jax.checkpoint.save(tmp_path, restored, optimizer=new, step=1)
 
 
 def test_power_sgd_and_all_reduce_match_numpy(x64):

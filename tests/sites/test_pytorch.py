@@ -87,7 +87,7 @@ def test_it_follows_a_jax_site_to_rounding(network):
 OPTIMIZERS = {
     "SGD": {"lr": 0.05},
     "RMSprop": {"lr": 0.01, "eps": 0.1},
-    "LBFGS": {"lr": 0.1, "max_iter": 1, "history_size": 1},
+    "LBFGS": {"max_iter": 5, "line_search_fn": "strong_wolfe"},
 }
 
 
@@ -102,8 +102,10 @@ def test_any_optimizer_reaches_the_pooled_optimum_through_a_closure(name, networ
             (loss := model(index)).backward()
             return loss
 
-        with lead_jax.torch.Site(kit, model, optimizer, examples=(3, 1)[index]):
-            for _ in range(900):
+        # A step of L-BFGS solves its site's problem, so further steps in a period add nothing.
+        options = {"every": 1, "dual_rate": 1.0} if name == "LBFGS" else {}
+        with lead_jax.torch.Site(kit, model, optimizer, examples=(3, 1)[index], **options):
+            for _ in range(300 if options else 900):
                 optimizer.step(closure)
         return flat(model)
 
@@ -261,7 +263,9 @@ def test_another_job_does_not_resume_in_the_folder(change, words, network, tmp_p
 def test_a_trainer_goes_on_from_either_kind_of_checkpoint(resume, network, tmp_path):
     transformers = pytest.importorskip("transformers")
     kit, ids = network("ab") / "a", torch.arange(8)[None].repeat(6, 1)
-    config = transformers.GPT2Config(9, 8, 8, 1, 2, resid_pdrop=0, embd_pdrop=0, attn_pdrop=0)
+    config = transformers.GPT2Config(
+        vocab_size=9, n_embd=8, n_layer=1, n_head=2, resid_pdrop=0.0, embd_pdrop=0.0, attn_pdrop=0.0
+    )
 
     class Dies(transformers.TrainerCallback):
         def on_step_begin(self, args, state, control, **_):

@@ -1,0 +1,1 @@
+"""MiniLM at three PyTorch sites, beside pooled training and Flower."""

@@ -13,7 +13,6 @@ import resource
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,40 +68,41 @@ def _rivals(pool: concurrent.futures.Executor, folder: Path, steps: int, sent: f
         print(f"  {name}, {rounds} rounds: {score:.1f}, {size / 1e6:.1f} MB", flush=True)
 
 
-def timed(
-    folder: Path, size: int, tokens: int, every: int, index: int, kit: Path | None
-) -> tuple[float, float]:
-    """The CPU seconds of a step that trains all of MiniLM, and the peak memory in models.
+def timed(folder: Path, size: int, tokens: int, every: int, index: int, kit: Path) -> list[float]:
+    """The CPU seconds of a plain step and of a site's, and the site's further memory in models.
 
-    A fixed period with 2 bits costs what the default does while it has that length.
+    All of MiniLM is trained. A fixed period with 2 bits costs what the default does while it has
+    that length. Plain steps come before and after the site's, as a machine's pace drifts.
     """
     task, learner = Task(folder, tokens), Learner(1e-4, 1000, 0, lora=False)
     jnp.zeros(1).block_until_ready()  # Plain training pays for importing JAX too.
-    options = {"every": every, "compressor": lead_jax.compression.quantize(2, rounding="nearest")}
-    site = kit and lead_jax.torch.Site(kit, learner.model, learner.optimizer, **options)
-    compiling, steps = every + 3, 2 * every + 4 * (every == 1)
-    with site or contextlib.nullcontext():
-        for step in range(compiling + steps):
-            if step == compiling:
-                began = time.process_time()
+
+    def seconds_of(steps: int) -> float:
+        began = time.process_time()
+        for step in range(steps):
             learner.step(task.batch([index], 0, step, size))
-        seconds = (time.process_time() - began) / steps
-    model = sum(4 * weight.numel() for weight in learner.weights)
-    return seconds, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / model
+        return (time.process_time() - began) / steps
+
+    def peak() -> float:
+        model = sum(4 * weight.numel() for weight in learner.weights)
+        return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / model
+
+    seconds_of(2)
+    before, plain_peak = seconds_of(8), peak()
+    codec = lead_jax.compression.quantize(2, rounding="nearest")
+    with lead_jax.torch.Site(kit, learner.model, learner.optimizer, every=every, compressor=codec):
+        seconds_of(every + 3)  # These compile.
+        at_a_site = seconds_of(max(6, 2 * every))
+    return [(before + seconds_of(8)) / 2, at_a_site, peak() - plain_peak]
 
 
-def cost(folder: Path, kits: list[Path], size: int, tokens: int) -> None:
-    def measured(every: int, own_kits: list[Any]) -> np.ndarray:
-        with _processes(len(kits)) as pool:
-            run = functools.partial(timed, folder, size, tokens, every)
-            return np.array(list(pool.map(run, range(len(kits)), own_kits)))
-
-    seconds, memory = measured(6, [None] * len(kits)).mean(axis=0)
-    print(f"{len(kits)} sites, batches of {size} × {tokens} tokens, {seconds:.2f} s a plain step")
-    for every in (12, 1):
-        times, peaks = measured(every, kits).T
-        more = f"{(peaks - memory).round(1)} more models of memory"
-        print(f"  A period of {every}: {(times / seconds).round(2)} times the CPU time, {more}")
+def cost(folder: Path, kits: list[Path], size: int, tokens: int, every: int) -> None:
+    with _processes(len(kits)) as pool:
+        run = functools.partial(timed, folder, size, tokens, every)
+        plain, at_a_site, memory = np.array(list(pool.map(run, range(len(kits)), kits))).T
+    print(f"Batches of {size} × {tokens} tokens, and a period of {every}. For each site:")
+    print(f"  CPU time over a plain step's {plain.mean():.2f} s: {(at_a_site / plain).round(2)}")
+    print(f"  Further memory, in models: {memory.round(1)}")
 
 
 def _processes(count: int) -> concurrent.futures.ProcessPoolExecutor:
@@ -116,9 +116,15 @@ def main() -> None:
     parser.add_argument("--no-rivals", action="store_true")
     parser.add_argument("--sites", type=int, default=SITES, choices=[2, 3], help="for `cost`")
     parser.add_argument("--batch", type=int, nargs=2, default=[4, 16], metavar=("LINES", "TOKENS"))
+    parser.add_argument("--every", type=int, default=12, help="for `cost`")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         if args.section == "accuracy":
             accuracy(args.text, make_kits(Path(name) / "kits", "abc"), not args.no_rivals)
         else:
-            cost(args.text, make_kits(Path(name) / "kits", "abc"[: args.sites]), *args.batch)
+            cost(
+                args.text,
+                make_kits(Path(name) / "kits", "abc"[: args.sites]),
+                *args.batch,
+                args.every,
+            )

@@ -27,10 +27,12 @@ nav:
       - A table across sites: guides/table.md
       - A study from one plan: guides/plan.md
       - A network over slow links: guides/network.md
+      - A Hugging Face model at three sites: guides/pytorch.md
       - A study: guides/study.md
   - Topics:
       - The library: library.md
       - Networks and flax: flax.md
+      - PyTorch: pytorch.md
       - Command line: command-line.md
       - Tables: tables.md
       - Sites: sites.md

@@ -74,6 +74,8 @@ def test_a_guide_works_as_written(guide, tmp_path):
         elif kind == "sh":
             script.append(code)
     programs = os.environ.get("LEAD_JAX_BIN", Path(sys.executable).parent)
+    if guide.stem == "pytorch" and not list(Path(programs).parent.glob("lib/*/site-packages/peft")):
+        pytest.skip("Set LEAD_JAX_BIN to an installation that has torch, transformers and peft.")
     done = subprocess.run(
         ["timeout", "500", "bash", "-c", "\n".join(script)],
         cwd=tmp_path,

@@ -77,10 +77,10 @@ def timed(folder: Path, size: int, tokens: int, every: int, index: int, kit: Pat
     task, learner = Task(folder, tokens), Learner(1e-4, 1000, 0, lora=False)
     jnp.zeros(1).block_until_ready()  # Plain training pays for importing JAX too.
 
-    def seconds_of(steps: int) -> float:
+    def seconds_of(steps: int, site: int = 0) -> float:
         began = time.process_time()
         for step in range(steps):
-            learner.step(task.batch([index], 0, step, size))
+            learner.step(task.batch([site], 0, step, size))
         return (time.process_time() - began) / steps
 
     def peak() -> float:
@@ -91,12 +91,13 @@ def timed(folder: Path, size: int, tokens: int, every: int, index: int, kit: Pat
     before, plain_peak = seconds_of(8), peak()
     codec = lead_jax.compression.quantize(2, rounding="nearest")
     with lead_jax.torch.Site(kit, learner.model, learner.optimizer, every=every, compressor=codec):
-        seconds_of(every + 3)  # These compile.
-        at_a_site = seconds_of(max(6, 2 * every))
+        seconds_of(every + 3, index)  # These compile.
+        at_a_site = seconds_of(max(6, 2 * every), index)
     return [(before + seconds_of(8)) / 2, at_a_site, peak() - plain_peak]
 
 
-def cost(folder: Path, kits: list[Path], size: int, tokens: int, every: int) -> None:
+def cost(folder: Path, kits: list[Path], batch: list[int], every: int) -> None:
+    size, tokens = batch
     with _processes(len(kits)) as pool:
         run = functools.partial(timed, folder, size, tokens, every)
         plain, at_a_site, memory = np.array(list(pool.map(run, range(len(kits)), kits))).T
@@ -125,6 +126,6 @@ def main() -> None:
             cost(
                 args.text,
                 make_kits(Path(name) / "kits", "abc"[: args.sites]),
-                *args.batch,
+                args.batch,
                 args.every,
             )

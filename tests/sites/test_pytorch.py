@@ -91,6 +91,7 @@ OPTIMIZERS = {
 }
 
 
+@pytest.mark.one_in(slow=3)
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_any_optimizer_reaches_the_pooled_optimum_through_a_closure(name, network):
     def train(index, kit):

@@ -102,6 +102,7 @@ def test_the_default_rate_on_a_table_reaches_the_same_optimum(tmp_path):
     assert table["optimal_loss"][1] > table["optimal_loss"][0] + 1e-3
 
 
+@pytest.mark.slow
 def test_where_many_models_or_none_are_optimal_there_is_no_distance(tmp_path, x64, capsys):
     x, noise = np.random.default_rng(0).normal(size=(2, 80))
     np.savez(tmp_path / "twins.npz", x=np.c_[x, 2 * x], y=x + noise)
@@ -113,6 +114,7 @@ def test_where_many_models_or_none_are_optimal_there_is_no_distance(tmp_path, x6
     assert "Try l2" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_weight_decay_moves_the_optimum_of_the_papers_regression(x64):
     job = prepare(Spec(agents=2, weight_decay=0.3), Reader())
     a, b = map(np.concatenate, zip(*map(job.problem.shares.load, range(2)), strict=True))

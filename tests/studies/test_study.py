@@ -185,7 +185,7 @@ def texts(tmp_path):
 
 
 @pytest.mark.optimized
-@pytest.mark.slow
+@pytest.mark.soak
 def test_a_transformer_learns_every_agents_text(texts, cli):
     status, out, _ = cli("run", "--problem", "text", "--data", texts, "--steps", 200, "--json")
     (result,) = json.loads(out)
@@ -209,7 +209,7 @@ def test_text_as_people_save_it_reads_alike(texts, cli):
         assert words in cli("run", "--problem", "text", "--data", texts)[2]
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_an_edge_with_nothing_beyond_it_gets_no_warning(cli, plan, tmp_path):
     study = plan("[run]\nsteps = 60\n[methods.lead]\nevery = [1, 50]\ngamma = [1.0, 9.0]")
     warned = cli("study", study, "--out", tmp_path / "out")[2]

@@ -83,8 +83,8 @@ def test_each_variant_has_its_own_files_and_an_edit_runs_it_again(name, variants
     assert not {"settings", "later"} & sys.modules.keys()
 
 
-@pytest.mark.one_in(quick=3)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.one_in(quick=6, slow=5)
+@pytest.mark.parametrize("seed", range(6))
 def test_after_any_edits_and_kills_a_folder_gives_what_a_fresh_one_would(
     seed, variants, monkeypatch
 ):

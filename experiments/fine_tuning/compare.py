@@ -21,7 +21,13 @@ import lead_jax.torch
 from experiments.fine_tuning.task import SITES, Learner, Task
 from experiments.loopback import make_kits
 
-_RATE, _RIVALS_RATES, _MUS = 3e-3, (1e-3, 3e-3, 1e-2), (0.01, 0.1)
+_RATE = 3e-3
+# The rivals' learning rates and values of μ, for each length of run. μ = 0 is FedAvg.
+_FED_AVG = [(1e-3, 0.0), (3e-3, 0.0), (1e-2, 0.0)]
+_RIVALS = {
+    100: [*_FED_AVG, (1e-2, 0.01), (1e-2, 0.1), (1e-2, 1.0), (3e-2, 0.1)],
+    400: [*_FED_AVG, (3e-3, 0.01), (3e-3, 0.1), (1e-2, 0.1)],
+}
 _SEEDS = {100: 3, 400: 1}
 _task = functools.cache(Task)
 
@@ -36,10 +42,12 @@ def train(folder: Path, steps: int, seed: int, index: int, kit: Path | None) -> 
     return 0 if index else task.accuracy(learner.model), site.bytes_sent if site else 0
 
 
-def rival(folder: Path, steps: int, rounds: int, rate: float, mu: float) -> tuple[float, int]:
+def rival(
+    folder: Path, steps: int, rounds: int, rate: float, mu: float, seed: int = 0
+) -> tuple[float, int]:
     from experiments.fine_tuning.rivals import federated
 
-    return federated(_task(folder), rate, steps, rounds, mu)
+    return federated(_task(folder), rate, steps, rounds, mu, seed)
 
 
 def accuracy(folder: Path, kits: list[Path], with_rivals: bool) -> None:
@@ -56,16 +64,20 @@ def accuracy(folder: Path, kits: list[Path], with_rivals: bool) -> None:
 
 
 def _rivals(pool: concurrent.futures.Executor, folder: Path, steps: int, sent: float) -> None:
-    """They get at least as many bytes. The rate is tuned on FedAvg, and then μ."""
+    """They get at least as many bytes. The best cell of the first seed runs with the others too."""
+    _task(folder)  # It quietens transformers.
     a_round = 2 * SITES * sum(4 * weight.numel() for weight in Learner(_RATE, 1, 0).weights)
     run = functools.partial(rival, folder, steps, rounds := math.ceil(sent / a_round))
-    found = dict(zip(_RIVALS_RATES, pool.map(run, _RIVALS_RATES, [0] * 3), strict=True))
-    best = max(found, key=lambda rate: found[rate])
-    rows = [(f"FedAvg, η = {rate:g}", result) for rate, result in found.items()]
-    proximal = pool.map(functools.partial(run, best), _MUS)
-    rows += zip((f"FedProx, η = {best:g}, μ = {mu:g}" for mu in _MUS), proximal, strict=True)
-    for name, (score, size) in rows:
-        print(f"  {name}, {rounds} rounds: {score:.1f}, {size / 1e6:.1f} MB", flush=True)
+    cells = _RIVALS[steps]
+    found = dict(zip(cells, pool.map(run, *zip(*cells, strict=True)), strict=True))
+    best = max(found, key=lambda cell: found[cell])
+    others = [
+        score for score, _ in pool.map(functools.partial(run, *best), range(1, _SEEDS[steps]))
+    ]
+    for (rate, mu), (score, size) in found.items():
+        scores = np.round([score, *others] if (rate, mu) == best else [score], 1)
+        name = f"FedProx, μ = {mu:g}" if mu else "FedAvg"
+        print(f"  {name}, η = {rate:g}, {rounds} rounds: {scores}, {size / 1e6:.1f} MB", flush=True)
 
 
 def timed(folder: Path, size: int, tokens: int, every: int, index: int, kit: Path) -> list[float]:

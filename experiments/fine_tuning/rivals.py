@@ -4,6 +4,7 @@ Each client keeps its optimizer's state and its schedule between rounds, which F
 not, and which helps it.
 """
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,12 @@ from flwr.server import strategy
 from experiments.fine_tuning.task import SITES, Learner, Task
 
 
-def federated(task: Task, rate: float, steps: int, rounds: int, mu: float) -> tuple[float, int]:
+def federated(
+    task: Task, rate: float, steps: int, rounds: int, mu: float, seed: int
+) -> tuple[float, int]:
     """The accuracy, and the bytes both ways. A `mu` of 0 is FedAvg."""
-    clients = [Learner(rate, steps, 0) for _ in range(SITES)]
+    clients = [Learner(rate, steps, seed) for _ in range(SITES)]
+    logging.getLogger("flwr").setLevel(logging.ERROR)
     server = strategy.FedProx(proximal_mu=mu) if mu else strategy.FedAvg()
     shared, sent = _arrays(clients[0]), 0
     for number, span in enumerate(np.array_split(np.arange(steps), rounds), 1):
@@ -26,7 +30,7 @@ def federated(task: Task, rate: float, steps: int, rounds: int, mu: float) -> tu
             for step in span.tolist():
                 pairs = zip(client.weights, anchor, strict=True)
                 penalty = mu / 2 * sum((w - a).square().sum() for w, a in pairs) if mu else 0.0
-                client.step(task.batch([index], 0, step), penalty)
+                client.step(task.batch([index], seed, step), penalty)
             model = common.ndarrays_to_parameters(_arrays(client))
             results.append((None, common.FitRes(common.Status(common.Code.OK, ""), model, 1, {})))
             sent += 2 * sum(map(len, model.tensors))

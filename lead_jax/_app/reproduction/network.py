@@ -114,7 +114,9 @@ def entrants(split: str, tuned: bool) -> dict[str, Entrant]:
     for name in ("nids", "centralized"):
         found[name] = Entrant(name, rates, [rates[2]])
     found["dgd"] = Entrant("dgd", rates, rates[1:3] if split == "sorted" else [rates[2]])
-    found["local_lead"] = Entrant("local_lead", rates, [] if tuned else [rates[2]])
+    found["local_lead"] = Entrant(
+        "local_lead", rates, [] if tuned else [rates[2]], Recipe(every=20)
+    )
     if tuned:  # With LEAD's bytes.
         grid = [(*rate, ("dual_rate", dual)) for rate in rates for dual in (0.003, 0.015, 0.1)]
         recipe = Recipe(every=1, compressor=quantize(2, rounding="nearest"))

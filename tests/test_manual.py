@@ -94,6 +94,7 @@ def test_a_guide_works_as_written(guide, tmp_path):
 
 
 def numbers_in(line):
+    line = re.sub(r"\[\S+e-1\d, \S+e-1\d\]", "", line)  # Rounding decides if such a range shows.
     found = re.findall(r"\d{1,3}(?:,\d{3})+(?![\d.])|\d+(?:\.\d+)?(?:e[-+]\d+)?", line)
     return [float(number.replace(",", "")) for number in found]
 

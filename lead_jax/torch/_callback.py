@@ -1,7 +1,8 @@
 """A site inside Hugging Face's Trainer."""
 
-import atexit
+import concurrent.futures.thread  # noqa: F401
 import os
+import threading
 from collections.abc import Sized
 from typing import Any
 
@@ -40,7 +41,6 @@ class SiteCallback(TrainerCallback):
         self._kit, self._options = kit, options
         self.site: Site | None = None
         self._first: dict[str, Any] | None = None
-        self._is_open = False
 
     def on_init_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         """`resume_from_checkpoint` will replace these weights, which name the job."""
@@ -64,15 +64,14 @@ class SiteCallback(TrainerCallback):
         # The site's own checkpoint has the last word, since the other sites know of it.
         state.global_step = site._learner.steps = site.step or state.global_step
         site.__enter__()
-        self._is_open = True
-        atexit.register(self._abandon)  # A Trainer tells its callbacks nothing of an exception.
+        _open.add(self)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if self.site and self.site.should_stop:
             control.should_training_stop = True
 
     def on_save(self, *_: Any, **__: Any) -> None:
-        if self.site and self._is_open:
+        if self.site and self in _open:
             self.site.save()
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
@@ -83,7 +82,20 @@ class SiteCallback(TrainerCallback):
         self._close(SystemExit, SystemExit(), None)
 
     def _close(self, *exception: Any) -> None:
-        if self.site and self._is_open:
-            self._is_open = False
-            atexit.unregister(self._abandon)
+        if self.site and self in _open:
+            _open.discard(self)
             self.site.__exit__(*exception)
+
+
+_open: set[SiteCallback] = set()
+
+
+def _abandon_all() -> None:
+    for callback in list(_open):
+        callback._abandon()
+
+
+# A Trainer tells its callbacks nothing of an exception, so a site leaves when the process does.
+# `atexit` would come too late: a checkpoint needs thread pools, which Python has closed by then.
+# These functions run in reverse, so this one runs before that of the pools, imported above.
+threading._register_atexit(_abandon_all)  # type: ignore[attr-defined]

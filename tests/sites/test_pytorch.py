@@ -303,6 +303,29 @@ def test_a_trainer_goes_on_from_either_kind_of_checkpoint(resume, network, tmp_p
     np.testing.assert_allclose(resumed, train(tmp_path / "whole"), atol=1e-3 if resume else 1e-4)
 
 
+TRAINER = """
+import os, signal, sys, torch, transformers, lead_jax
+
+class Model(torch.nn.Linear):
+    def forward(self, x):
+        if callback.site.step == 3:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return {"loss": super().forward(x).square().mean()}
+
+callback = lead_jax.torch.SiteCallback(sys.argv[1], wait=0, checkpoints="fit")
+arguments, rows = transformers.TrainingArguments(max_steps=9), [{"x": torch.ones(2)}]
+transformers.Trainer(Model(2, 1), arguments, None, rows, callbacks=[callback]).train()
+"""
+
+
+def test_a_trainer_that_is_told_to_stop_leaves_a_checkpoint(network, tmp_path):
+    pytest.importorskip("transformers")
+    command = [sys.executable, "-c", TRAINER, network("ab") / "a"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 143, done.stderr
+    assert [path.name for path in tmp_path.glob("fit/step-*")] == ["step-0000000003"], done.stderr
+
+
 def test_the_example_learns_the_other_sites_classes(network):
     folder, example = network("ab"), Path(__file__).parents[2] / "examples/pytorch_site.py"
     commands = ([sys.executable, example, folder / name, str(i)] for i, name in enumerate("ab"))

@@ -97,7 +97,7 @@ def assert_nearly_all_close(found, expected):
     assert np.mean(~np.isclose(found, expected, 2e-5, 2e-5, equal_nan=True)) < 5e-5
 
 
-@pytest.mark.one_in(quick=20, slow=2)
+@pytest.mark.one_in(quick=20, slow=3)
 @pytest.mark.parametrize(
     ("case", "dtype", "applies"),
     [

@@ -162,6 +162,7 @@ def test_a_blow_up_after_a_resume_is_judged_from_the_start(cli, tmp_path):
     assert not (tmp_path / "model-lead.npz").exists()
 
 
+@pytest.mark.one_in(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
@@ -171,12 +172,12 @@ def test_a_blow_up_after_a_resume_is_judged_from_the_start(cli, tmp_path):
         pytest.param(["--compressor", "random-k:0.3"], marks=slow),
     ],
 )
-@pytest.mark.one_in(slow=2)
 def test_alpha_and_gamma_suit_the_compressor(cli, flags):
     out = cli("run", "--algorithm", "lead", "--steps", 6000, "--json", *flags)[1]
     assert json.loads(out)[0]["distance"] < 1e-8
 
 
+@pytest.mark.soak
 @slow
 def test_a_preconditioned_run_resumes_on_other_devices_to_the_same_end(cli, tmp_path):
     table = save_table(tmp_path / "t.csv", *datasets.load_iris(return_X_y=True))

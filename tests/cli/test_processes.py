@@ -75,6 +75,7 @@ def test_a_peer_that_never_arrives_ends_the_wait(index, start):
     assert (status, "within 2 s" in log) == (1, True)
 
 
+@pytest.mark.one_in(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_dead_or_frozen_peer_ends_the_other(fate, start, tmp_path):

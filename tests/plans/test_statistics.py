@@ -151,7 +151,7 @@ def test_a_penalty_on_classes_is_scikit_learn_s(rehearse):
     np.testing.assert_allclose(estimates(fit), (weights[1:] - weights[0]).ravel(), 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_a_wide_model_is_fitted_by_lead_where_the_plan_accepts_open_models(rehearse):
     frame, x, y = noisy(510)
     assert "open_models = true" in rehearse(frame, model("y ~ .", l2=0.3))[2]

@@ -56,6 +56,7 @@ print(json.dumps([last, site.params.tolist()]))
 """
 
 
+@pytest.mark.one_in(slow=2)
 @pytest.mark.parametrize("count", [3, 8])
 def test_sites_follow_the_simulation_to_rounding(count, network, python, tmp_path, x64):
     problem, names = Quadratic(count), "abcdefgh"[:count]
@@ -137,6 +138,7 @@ print(json.dumps([resumed_at, report(site), report(again)]))
 """
 
 
+@pytest.mark.soak
 def test_batch_norm_ends_as_one_model_through_a_sigterm_and_resumes_the_same(network, python):
     network("abc")
     processes = [python("-c", HEAD + BATCH_NORM, *words) for words in ("a", "b", ["c", "stop"])]

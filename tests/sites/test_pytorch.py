@@ -326,6 +326,7 @@ def test_a_trainer_that_is_told_to_stop_leaves_a_checkpoint(network, tmp_path):
     assert [path.name for path in tmp_path.glob("fit/step-*")] == ["step-0000000003"], done.stderr
 
 
+@pytest.mark.soak
 def test_the_example_learns_the_other_sites_classes(network):
     folder, example = network("ab"), Path(__file__).parents[2] / "examples/pytorch_site.py"
     commands = ([sys.executable, example, folder / name, str(i)] for i, name in enumerate("ab"))

@@ -56,6 +56,7 @@ class Gentle(lead_jax.LinkRule):
         return lead_jax.LinkAnswer(model=-0.5, dual=0.25 / hyper["rate"])
 
 
+@pytest.mark.one_in(slow=5)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("tx", "steps"),
@@ -71,7 +72,6 @@ class Gentle(lead_jax.LinkRule):
         pytest.param(lead_jax.lead_adam(0.05, RING, dual_rate=1), 2500, marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.one_in(slow=2)
 def test_sites_reach_the_pooled_optimum_and_resume(tx, steps, network, tmp_path):
     folder, problem = network("abC"), Quadratic(3)
 

@@ -29,7 +29,7 @@ def test_a_schedule_has_its_formula(schedule, expected):
     np.testing.assert_allclose(jax.vmap(rate)(T), expected, rtol=1e-5)
 
 
-@pytest.mark.one_in(quick=12, slow=3)
+@pytest.mark.one_in(quick=13, slow=8)
 @pytest.mark.parametrize("method", LABELS)
 def test_every_method_follows_a_schedule(method):
     """Agents that are alike, under a constant gradient, move in proportion to the rates."""

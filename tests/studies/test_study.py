@@ -158,8 +158,8 @@ def test_cells_are_chosen_on_validation_data_and_reported_on_test_data(tmp_path)
     np.testing.assert_allclose(frame["test_rmse"], 2 * np.sqrt(np.mean(x**2)), rtol=0.01)
 
 
+@pytest.mark.soak
 @pytest.mark.optimized
-@pytest.mark.slow
 def test_killed_half_way_it_gives_the_same_results(plan, cli, start, tmp_path):
     study = plan("seeds = 6\n[run]\nsteps = 600\n[methods.lead]\ngamma = [0.5, 1]\n[methods.dgd]")
     process = start("study", study, "--out", tmp_path / "killed")

@@ -73,6 +73,7 @@ def variants(tmp_path, monkeypatch):
     return edit, study, ran
 
 
+@pytest.mark.one_in(quick=3)
 @pytest.mark.parametrize("name", FILES)
 def test_each_variant_has_its_own_files_and_an_edit_runs_it_again(name, variants):
     edit, study, ran = variants

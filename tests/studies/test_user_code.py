@@ -198,3 +198,12 @@ def test_a_wrapper_with_keywords_is_its_method(cli, tmp_path):
     runs = lead_jax.study(tmp_path / "s.toml", tmp_path / "out", every_run=True)
     lead, same = (runs[runs.algorithm == n][["distance", "bytes_sent"]] for n in ("lead", "same"))
     np.testing.assert_array_equal(lead, same)
+
+
+def test_a_python_file_that_is_run_by_its_path_counts_too(tmp_path):
+    (tmp_path / "m.py").write_text(
+        "import runpy\nVALUE = runpy.run_path(__file__[:-4] + 'c.py')['V']"
+    )
+    for value in (1, 2):
+        (tmp_path / "c.py").write_text(f"V = {value}")
+        assert user_code.named(f"{tmp_path}/m.py:VALUE") == value

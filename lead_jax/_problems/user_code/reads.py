@@ -49,6 +49,10 @@ class Reads:
             self.changed.add(path)
 
     def opened(self, path: Path, flags: int) -> None:
+        if path.parent.name == "__pycache__":  # It stands for its source, which may go unread.
+            path, flags = path.parents[1] / f"{path.name.partition('.')[0]}.py", os.O_RDONLY
+        if path.suffix == ".py" and path in self.digests:
+            return  # A warning opens a source again, to quote a line.
         if flags & (os.O_WRONLY | os.O_RDWR):
             self._written.add(path)
             self.digests.pop(path, None)
@@ -84,7 +88,6 @@ def _reads_of_the_caller() -> Reads | None:
 
 
 def _is_of_the_machine(path: Path) -> bool:
-    """Sources are noted where they are imported. A warning opens them again, to quote a line."""
     caches = platformdirs.user_cache_path("lead-jax"), jax.config.jax_compilation_cache_dir
     elsewhere = any(folder and path.is_relative_to(folder) for folder in (*_SYSTEM, *caches))
-    return elsewhere or is_installed(path) or path.suffix in (".py", ".pyc")
+    return elsewhere or is_installed(path)

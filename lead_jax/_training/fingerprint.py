@@ -133,10 +133,15 @@ def _without_its_seed(leaf: jax.Array) -> jax.Array:
     return jnp.zeros_like(leaf) if is_a_key else leaf
 
 
+def thinned(flat: PyTree) -> PyTree:
+    """The entries of a vector that `of_weights` looks at."""
+    return flat[:: 1 + len(flat) // _SAMPLED_ENTRIES]
+
+
 def of_weights(params: PyTree) -> dict[str, object]:
     """A few numbers that change with any seed, and hardly with another machine's rounding."""
     leaves = (np.asarray(leaf).ravel() for leaf in jax.tree.leaves(params))
-    samples = [leaf[:: 1 + leaf.size // _SAMPLED_ENTRIES].astype(float) for leaf in leaves]
+    samples = [thinned(leaf).astype(float) for leaf in leaves]
     sample = np.concatenate(samples)
     size, places = np.sqrt(np.square(sample).mean()), np.arange(1, sample.size + 1)
     # A projection is about as large as one weight, and is shifted to be far from 0.

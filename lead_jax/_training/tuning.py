@@ -68,11 +68,11 @@ class Cells:
 
     def _rounding(self, least: float, cell: int) -> float:
         """The highest final value that differs from the least by rounding alone."""
-        share = _ROUNDINGS * float(np.finfo(self.dtype).eps)  # type: ignore[arg-type]
+        share = _rounding_share(self.dtype)
         if self.scores is not None:
             return least + share * abs(least)
         if self.is_distance:  # So near the optimum, the objective differs by rounding.
-            return max(least * (1 + share), DISTANCE_TARGET, share)
+            return max(least * (1 + share), distance_of_arrival(self.dtype))
         # A loss whose least value is 0 ends at the square of the weights' rounding.
         return least + share * abs(least) + share**2 * np.abs(self.curve[cell, :, 0]).max()
 
@@ -96,6 +96,15 @@ class Cells:
             return max(rounding, float(np.median(lowest_ends)))
         starts, ends = np.median(self.curve[tied][..., [0, -1]], axis=1).T
         return most_of_the_fall(starts[ends.argmin()], ends.min())
+
+
+def distance_of_arrival(dtype: np.typing.DTypeLike) -> float:
+    """Within it, a run is at the optimum."""
+    return max(DISTANCE_TARGET, _rounding_share(dtype))
+
+
+def _rounding_share(dtype: np.typing.DTypeLike) -> float:
+    return _ROUNDINGS * float(np.finfo(dtype).eps)  # type: ignore[arg-type]
 
 
 def most_of_the_fall(first: float, last: float) -> float:

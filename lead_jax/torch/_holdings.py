@@ -17,7 +17,6 @@ from lead_jax.torch._weights import Weights, as_numpy
 
 # These choose how a step is computed, and may differ between machines.
 _OF_THE_MACHINE = ("foreach", "fused", "capturable", "differentiable")
-_SAMPLED_ENTRIES = 4096
 
 
 class TorchHoldings(Holdings):
@@ -55,7 +54,7 @@ class TorchHoldings(Holdings):
         self._weights.write_buffers(buffers)
 
     def before_a_step(self) -> None:
-        if self._stale_rates == _rates(self._optimizer):
+        if self._stale_rates == _rates(self._optimizer.param_groups):
             raise ValueError(
                 f"This site resumes at step {self.learner.steps}, and its learning rate's schedule"
                 " starts again from 0. Give `Site` the scheduler too, as `scheduler=`."
@@ -73,7 +72,11 @@ class TorchHoldings(Holdings):
             return
         stored = _state_file.read(_path(self.folder, self.learner.steps))
         self._weights.write_buffers(stored["counters"])
-        optimizer, scheduler, rates = self._optimizer, self._scheduler, _rates(self._optimizer)
+        optimizer, scheduler, rates = (
+            self._optimizer,
+            self._scheduler,
+            _rates(self._optimizer.param_groups),
+        )
         if scheduler is not None and stored["scheduler"] is not None:
             optimizer.load_state_dict(stored["optimizer"])
             scheduler.load_state_dict(stored["scheduler"])
@@ -85,9 +88,7 @@ class TorchHoldings(Holdings):
         # The user keeps the rates, perhaps by stepping a scheduler up to `site.step`.
         groups = optimizer.state_dict()["param_groups"]
         optimizer.load_state_dict(stored["optimizer"] | {"param_groups": groups})
-        stored_rates = [
-            float(group.get("lr") or 0) for group in stored["optimizer"]["param_groups"]
-        ]
+        stored_rates = _rates(stored["optimizer"]["param_groups"])
         if "initial_lr" in groups[0] and not np.allclose(rates, stored_rates, 1e-3, 0):
             self._stale_rates = rates
 
@@ -117,7 +118,7 @@ class TorchHoldings(Holdings):
 def first_model(model: torch.nn.Module) -> dict[str, Any]:
     """A few numbers that tell one set of starting weights from another, frozen ones included."""
     weights = (weight.detach().reshape(-1) for weight in model.parameters())
-    samples = [as_numpy(flat[:: 1 + len(flat) // _SAMPLED_ENTRIES]) for flat in weights]
+    samples = [as_numpy(fingerprint.thinned(flat)) for flat in weights]
     return {"the first model": fingerprint.of_weights(samples)}
 
 
@@ -134,8 +135,8 @@ def _described(optimizer: torch.optim.Optimizer) -> dict[str, Any]:
     return dict(sorted(described.items()))
 
 
-def _rates(optimizer: torch.optim.Optimizer) -> list[float]:
-    return [float(group.get("lr") or 0) for group in optimizer.param_groups]
+def _rates(groups: list[dict[str, Any]]) -> list[float]:
+    return [float(group.get("lr") or 0) for group in groups]
 
 
 def _path(folder: Path, step: int) -> Path:

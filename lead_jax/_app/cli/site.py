@@ -24,14 +24,13 @@ if TYPE_CHECKING:
 
 _VALIDATION = 0.1
 _OF_A_TRAINING = ("accept", "rejoin", "validation", "stop_after")
-_CODEC = ("bits", "norm", "block_size", "compressor")
 _FOR_NETWORKS = (
     *("samples", "holdout", "dtype", "topology", "learning_rate", "eval_every", "batch_size"),
     *("rounds", "gossip_momentum", "schedule", "momentum", "every", "inner", "option"),
 )
 _FLAGS = (
     *("problem", "data", "test", "target", "standardize", "l2", "l1", "box", "weight_decay"),
-    *(*section("header"), "ignore", "keep", "categorical", "missing", "min_cell", *_CODEC),
+    *(*section("header"), "ignore", "keep", "categorical", "missing", "min_cell", *recipes.CODEC),
     *("algorithm", "alpha", "gamma", "dual_rate", "tolerance", "steps", "seed", *_FOR_NETWORKS),
     *section("epsilon"),
 )

@@ -21,7 +21,7 @@ from lead_jax._app.studies.trials import Trial
 from lead_jax._problems import user_code
 from lead_jax._training import state as states
 from lead_jax._training.grid import Sweep, checked_axes, default_every, dtype_of, finer_marks
-from lead_jax._training.tuning import DISTANCE_TARGET, first_at
+from lead_jax._training.tuning import distance_of_arrival, first_at
 from lead_jax._utils import checks, files
 from lead_jax._utils.version import VERSION
 
@@ -65,7 +65,7 @@ def _rows(result: Sweep) -> list[dict[str, Any]]:
     """One for each cell and seed."""
     columns, choice = result._columns(), result._choice()
     if "distance" in result.curves:
-        target = max(DISTANCE_TARGET, 100 * float(np.finfo(result._dtype).eps))  # type: ignore[arg-type]
+        target = distance_of_arrival(result._dtype or result["loss"].dtype)
         steps = first_at(result["distance"], target, result.steps).ravel()
         columns["steps_to_optimum"] = np.array([int(s) if s < np.inf else None for s in steps])
     cell, is_sound = (

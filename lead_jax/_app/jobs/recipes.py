@@ -30,7 +30,7 @@ INNER: dict[str, tuple[Callable[..., optax.GradientTransformation], float | None
 }
 _SHARED_FILES = {"fed_avg": "diloco", "all_reduce": "power_sgd"}
 _YARDSTICKS = ("centralized", "all_reduce")  # These take no local steps, and get no faults.
-_CODEC = ("bits", "compressor", "norm", "block_size")
+CODEC = ("bits", "compressor", "norm", "block_size")
 _MIXING = ("alpha", "gamma", "rounds", "dual_rate", "gossip_momentum")
 _THROUGH_KEYWORDS = ("compressor", "seed", *_MIXING)  # What a function with **kwargs is given.
 
@@ -85,7 +85,7 @@ def applies(setting: str, name: str) -> bool:
     """Whether a flag of `run` has any effect on this method."""
     if setting in ("every", "absent", "link_failure"):
         return name not in _YARDSTICKS or setting in accepted(name)
-    if setting in (*_CODEC, *_MIXING, "inner"):
+    if setting in (*CODEC, *_MIXING, "inner"):
         return _argument_for(setting) in accepted(name)
     return True
 
@@ -190,7 +190,7 @@ def _named_arguments(name: str) -> set[str]:
 
 
 def _argument_for(setting: str) -> str:
-    return "compressor" if setting in _CODEC else setting
+    return "compressor" if setting in CODEC else setting
 
 
 def mixing_of(optimizer: Any) -> dict[str, float]:
